@@ -1,0 +1,1 @@
+"""What gets measured: NumPyro distributions that NumPyro itself lacks."""

@@ -1,0 +1,54 @@
+"""The skew normal distribution."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special, stats
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from questjax.densities.arguments import as_float, common_shape, require
+
+
+class SkewNormal(Distribution):
+    """The density 2 φ(z) Φ(skew z) / scale at z = (y − loc) / scale, as `scipy.stats.skewnorm`.
+
+    >>> round(float(SkewNormal(0.0, 1.0, 1.0).mean), 4)
+    0.5642
+    """
+
+    support = constraints.real
+    pytree_data_fields = ("loc", "scale", "skew")
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, skew: ArrayLike) -> None:
+        loc, scale, skew = as_float(loc), as_float(scale), as_float(skew)
+        shape = common_shape(loc=loc.shape, scale=scale.shape, skew=skew.shape)
+        require(loc, np.isfinite, "loc must be finite")
+        require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
+        require(skew, np.isfinite, "skew must be finite")
+        self.loc, self.scale, self.skew = jnp.broadcast_arrays(loc, scale, skew)
+        super().__init__(batch_shape=shape)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        z = (value - self.loc) / self.scale
+        return stats.norm.logpdf(z) + special.log_ndtr(self.skew * z) - jnp.log(self.scale / 2)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        folded, free = jax.random.normal(key, (2, *sample_shape, *self.loc.shape), self.loc.dtype)
+        z = (self.skew * jnp.abs(folded) + free) / jnp.hypot(1, self.skew)
+        return self.loc + self.scale * z
+
+    @property
+    def _standard_mean(self) -> Array:
+        return math.sqrt(2 / math.pi) * self.skew / jnp.hypot(1, self.skew)
+
+    @property
+    def mean(self) -> Array:
+        return self.loc + self.scale * self._standard_mean
+
+    @property
+    def variance(self) -> Array:
+        return self.scale**2 * (1 - self._standard_mean**2)

@@ -1,0 +1,1 @@
+"""The measures of uncertainty, on top of the engine."""

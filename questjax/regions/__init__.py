@@ -1,0 +1,1 @@
+"""The engine: nodes for a density, then its thresholds, volumes, intervals and modes."""

@@ -1,0 +1,1 @@
+"""What uses the measures: selective prediction, active learning, calibration."""
