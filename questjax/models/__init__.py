@@ -1,1 +1,8 @@
 """What produces members: fit a model, then ask for its members at new inputs."""
+
+from questjax.models.inputs import Fitted, Model
+
+__all__ = [
+    "Fitted",
+    "Model",
+]
