@@ -1,0 +1,55 @@
+"""The paper's three synthetic processes, each with x uniform on [−2, 2] and mean sin πx."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from questjax.densities.arguments import as_float
+from questjax.densities.gaussian_mixture import GaussianMixture
+from questjax.densities.skew_normal import SkewNormal
+
+__all__ = ["PROCESSES", "conditional", "expert_features", "sample"]
+
+PROCESSES = ("gaussian", "skewed", "bimodal")
+
+# The width of each bimodal peak. The gaussian process has the bimodal one's variance.
+PEAK_SCALE = 0.2
+
+
+def conditional(process: str, x: ArrayLike) -> dist.Distribution:
+    """The true density of y given x, with the shape of x as its batch shape.
+
+    >>> conditional("bimodal", 0.0).loc.tolist()
+    [-0.5, 0.5]
+    """
+    if process not in PROCESSES:
+        raise ValueError(f"process must be one of {', '.join(PROCESSES)}, not {process!r}")
+    x = as_float(x)
+    mean, offset = jnp.sin(jnp.pi * x), 0.5 + jnp.abs(x)
+    if process == "gaussian":
+        return dist.Normal(mean, jnp.hypot(PEAK_SCALE, offset))
+    if process == "bimodal":
+        return GaussianMixture(0.5, jnp.stack([mean - offset, mean + offset], -1), PEAK_SCALE)
+    standard = SkewNormal(0.0, 1.0, 5 * jnp.sign(x) * jnp.sqrt(jnp.abs(x)))
+    scale = (0.3 + 0.2 * jnp.abs(x)) / jnp.sqrt(standard.variance)
+    return SkewNormal(mean - scale * standard.mean, scale, standard.skew)
+
+
+@partial(jax.jit, static_argnames=("process", "rows"))
+def sample(
+    key: Array, process: str, rows: int
+) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
+    """Independent draws of x and y."""
+    x_key, y_key = jax.random.split(key)
+    x = jax.random.uniform(x_key, (rows,), minval=-2.0, maxval=2.0)
+    return x, conditional(process, x).sample(y_key)
+
+
+def expert_features(x: ArrayLike) -> Float[Array, "*row 3"]:
+    """The inputs that the paper's affine experts see: x, sin πx and |x|."""
+    x = as_float(x)
+    return jnp.stack([x, jnp.sin(jnp.pi * x), jnp.abs(x)], -1)
