@@ -1,0 +1,189 @@
+"""Pictures of densities, regions and curves.
+
+Each function draws on a Matplotlib axes, a new one unless `ax` is given, and returns it. Labels
+are shown as they are written: a `$` does not start a formula.
+"""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
+except ImportError as error:
+    raise ImportError("questjax.plot needs Matplotlib: pip install 'questjax[plot]'") from error
+
+__all__ = ["bands", "calibration", "curves"]
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+)
+GREY = "#777777"
+# Dashes repeat what colour says. Five against seven colours gives 35 different lines.
+DASHES = ("-", "--", "-.", (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+
+
+def curves(
+    x: ArrayLike,
+    means: Mapping[str, ArrayLike],
+    errors: Mapping[str, ArrayLike] | None = None,
+    *,
+    xlabel: str,
+    ylabel: str,
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """One line for each name in `means`, within a band of ± its standard error in `errors`.
+
+    Lines take their colour and dashes from their order. One named "random" is a grey baseline.
+    """
+    x = _vector("x", x)
+    errors = errors or {}
+    if unknown := [name for name in errors if name not in means]:
+        raise ValueError(f"errors has names that means lacks: {unknown}")
+    ax = _axes(ax)
+    styles = zip(cycle(COLOURS), cycle(DASHES))
+    for name, values in means.items():
+        mean = _vector(f"means[{name!r}]", values, len(x))
+        colour, dashes = (GREY, ":") if name == "random" else next(styles)
+        ax.plot(x, mean, color=colour, linestyle=dashes, label=name)
+        if name in errors:
+            error = _vector(f"errors[{name!r}]", errors[name], len(x))
+            ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+    return _label(ax, xlabel, ylabel, title)
+
+
+def calibration(
+    nominal: ArrayLike,
+    observed: Mapping[str, ArrayLike],
+    *,
+    count: int | None = None,
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of outcomes that regions held, against the share that they promised.
+
+    Given the `count` of outcomes, a band shows where exact regions would fall 95 times in 100.
+    """
+    if count is not None and count < 1:
+        raise ValueError(f"count must be at least 1, not {count}")
+    ax = _axes(ax)
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    if count is not None:
+        share = np.linspace(0, 1, 201)
+        low, high = np.divide(stats.binom.interval(0.95, count, share), count)
+        ax.fill_between(
+            share, low, high, color=GREY, alpha=0.2, linewidth=0, label="sampling error (95 %)"
+        )
+    nominal = _vector("nominal", nominal)
+    shares = {k: _vector(f"observed[{k!r}]", v, len(nominal)) for k, v in observed.items()}
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    return curves(
+        nominal, shares, xlabel="nominal coverage", ylabel="observed coverage", title=title, ax=ax
+    )
+
+
+def bands(
+    x: ArrayLike,
+    intervals: ArrayLike,
+    *,
+    mode: ArrayLike | None = None,
+    observed: tuple[ArrayLike, ArrayLike] | None = None,
+    label: str = "region",
+    xlabel: str = "x",
+    ylabel: str = "y",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """Regions over one input, as bands that may split and merge.
+
+    `x` has one value for each row, in any order, and `intervals` the shape (row, piece, 2), padded
+    with NaN as `hdr` gives it. `mode` marks one value in each row, and `observed` scatters (x, y).
+    """
+    x = _vector("x", x)
+    intervals = np.asarray(intervals, float)
+    if intervals.ndim != 3 or (len(intervals), intervals.shape[2]) != (len(x), 2):
+        raise ValueError(f"intervals must have shape ({len(x)}, piece, 2), not {intervals.shape}")
+    order = np.argsort(x)[: np.count_nonzero(~np.isnan(x))]
+    if not len(order):
+        raise ValueError("x must hold at least one number")
+    ax = _axes(ax)
+    if observed is not None:
+        observed_x = _vector("observed[0]", observed[0])
+        observed_y = _vector("observed[1]", observed[1], len(observed_x))
+        opacity = float(np.clip(20 / np.sqrt(len(observed_x) + 1), 0.05, 0.8))
+        ax.scatter(observed_x, observed_y, 6, BLACK, alpha=opacity, linewidths=0, label="observed")
+    if mode is not None:
+        # Dots, since a line would cross the gap where the mode jumps between two pieces.
+        ax.scatter(x, _vector("mode", mode, len(x)), 5, VERMILION, linewidths=0, label="mode")
+    # An unbounded piece is drawn to just past everything else.
+    seen = np.append(intervals, ax.dataLim.intervaly)
+    seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.array([0.0, 1.0])
+    margin = 0.1 * np.ptp(seen)
+    intervals = np.clip(intervals, seen.min() - margin, seen.max() + margin)
+    # Antialiasing would leave a pale seam between each strip and the next.
+    style: dict[str, Any] = {"facecolor": SKY, "alpha": 0.55, "linewidth": 0, "antialiased": False}
+    ax.add_collection(
+        PolyCollection(list(_strips(x[order], intervals[order])), zorder=0, label=label, **style)
+    )
+    ax.autoscale_view()
+    return _label(ax, xlabel, ylabel, title)
+
+
+def _strips(x: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """A polygon for each piece of each row of the ascending `x`, reaching half way to the next."""
+    places, repeats = np.unique(x, return_counts=True)
+    ends = places[[0, -1]] if len(places) > 1 else places + np.array([-0.5, 0.5])
+    borders = np.concatenate([ends[:1], (places[1:] + places[:-1]) / 2, ends[1:]])
+    # Rows at the same place share its width, so that none hides another.
+    edges = np.interp(np.arange(len(x) + 1), np.append(0, np.cumsum(repeats)), borders)
+    centres = np.clip(x, edges[:-1], edges[1:])
+
+    before, after = intervals[:-1], intervals[1:]
+    meet = np.maximum(before, after)[..., 0] <= np.minimum(before, after)[..., 1]
+    joined = np.all(meet | np.isnan(before)[..., 0] & np.isnan(after)[..., 0], axis=1)
+    joined = joined[:, None, None]
+    left = np.concatenate([intervals[:1], np.where(joined, (before + after) / 2, after)])
+    right = np.concatenate([np.where(joined, (before + after) / 2, before), intervals[-1:]])
+
+    across = np.stack([edges[:-1], centres, edges[1:], edges[1:], centres, edges[:-1]], axis=-1)
+    low, high = np.moveaxis(np.stack([left, intervals, right], axis=-1), -2, 0)
+    up = np.concatenate([low, high[..., ::-1]], axis=-1)
+    polygons = np.stack(np.broadcast_arrays(across[:, None], up), axis=-1)
+    return polygons[~np.isnan(intervals[..., 0])]
+
+
+def _vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:
+    array = np.asarray(values, float)
+    if array.ndim != 1 or length not in (None, len(array)):
+        raise ValueError(f"{name} must have shape ({length or 'n'},), not {array.shape}")
+    return array
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _label(ax: Axes, xlabel: str, ylabel: str, title: str) -> Axes:
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    if title:
+        ax.set_title(title, parse_math=False)
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(loc="best", fontsize="small", framealpha=0.7).get_texts():
+            text.set_parse_math(False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
