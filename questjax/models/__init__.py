@@ -1,8 +1,10 @@
 """What produces members: fit a model, then ask for its members at new inputs."""
 
+from questjax.models.experts import Experts
 from questjax.models.inputs import Fitted, Model
 
 __all__ = [
+    "Experts",
     "Fitted",
     "Model",
 ]
