@@ -73,17 +73,13 @@ class State(NamedTuple):
 
 
 def fit(
-    key: Array,
     problem: Problem,
     counts: Float[Array, " row"],
-    components: int,
+    uniforms: Float[Array, " component"],
     max_iterations: int,
     tolerance: float,
 ) -> State:
-    """Run EM from k-means on rows that count `counts` times each."""
-
-    def unfinished(state: State) -> Array:
-        return (state.change >= tolerance) & (state.iterations < max_iterations)
+    """Run EM on rows that count `counts` times each, from k-means seeded by `uniforms`."""
 
     def iterate(state: State) -> State:
         expectation = expect(state.mixture, problem)
@@ -95,16 +91,29 @@ def fit(
             state.iterations + 1,
         )
 
-    def trial(input_weight: Array) -> State:
+    def start(input_weight: Array) -> State:
         infinity = jnp.full((), jnp.inf, counts.dtype)
-        start = _start(key, problem, counts, components, input_weight)
-        state = State(start, -infinity, infinity, jnp.int32(0))
-        iterations = min(TRIAL_ITERATIONS, max_iterations)
-        return jax.lax.fori_loop(0, iterations, lambda _, state: iterate(state), state)
+        mixture = _start(problem, counts, uniforms, input_weight)
+        return State(mixture, -infinity, infinity, jnp.int32(0))
 
-    trials = jax.vmap(trial)(jnp.array(INPUT_WEIGHTS, counts.dtype))
-    best = jax.tree.map(lambda part: part[trials.log_likelihood.argmax()], trials)
-    return jax.lax.while_loop(unfinished, iterate, best)
+    # The trials and the final run are stages of one loop, so that an iteration is compiled once.
+    def run(stage: Array, best: State) -> State:
+        is_trial = stage < len(INPUT_WEIGHTS)
+        limit = jnp.where(is_trial, min(TRIAL_ITERATIONS, max_iterations), max_iterations)
+        state = jax.lax.while_loop(
+            lambda state: (state.change >= tolerance) & (state.iterations < limit),
+            iterate,
+            _choose(is_trial, jax.tree.map(lambda part: part[stage], starts), best),
+        )
+        return _choose(is_trial & (state.log_likelihood < best.log_likelihood), best, state)
+
+    starts = jax.vmap(start)(jnp.array(INPUT_WEIGHTS, counts.dtype))
+    first = jax.tree.map(lambda part: part[0], starts)
+    return jax.lax.fori_loop(0, len(INPUT_WEIGHTS) + 1, run, first)
+
+
+def _choose(condition: Array, chosen: State, otherwise: State) -> State:
+    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
 
 
 def expect(mixture: Mixture, problem: Problem) -> Expectation:
@@ -177,13 +186,11 @@ def _newton(
     return coefficients + cho_solve(cho_factor(hessian, lower=True), gradient[..., None])[..., 0]
 
 
-def _start(
-    key: Array, problem: Problem, counts: Array, components: int, input_weight: Array
-) -> Mixture:
+def _start(problem: Problem, counts: Array, uniforms: Array, input_weight: Array) -> Mixture:
     """A flat expert on each k-means cluster, gated as k-means would assign the inputs."""
     stretch = input_weight / jnp.sqrt(jnp.maximum(problem.terms - 1, 1))
     points = jnp.vstack([problem.y, stretch * problem.basis[1:]])
-    centres, share = _kmeans(key, points, counts, components)
+    centres, share = _kmeans(points, counts, uniforms)
     level, place = centres[:, :1], centres[:, 1:]
     closeness = jnp.hstack([-0.5 * (place**2).sum(-1, keepdims=True), stretch * place])
     return Mixture(
@@ -194,7 +201,7 @@ def _start(
 
 
 def _kmeans(
-    key: Array, points: Float[Array, "axis row"], counts: Array, clusters: int
+    points: Float[Array, "axis row"], counts: Array, uniforms: Float[Array, " cluster"]
 ) -> tuple[Float[Array, "cluster axis"], Float[Array, "cluster row"]]:
     """Centres by k-means++ and Lloyd's iterations, and each cluster's share of each row."""
 
@@ -214,7 +221,6 @@ def _kmeans(
         share = counts * (closeness == reduce(jnp.maximum, closeness))
         return matmul(share, points.T) / jnp.maximum(share.sum(1, keepdims=True), 1), share
 
-    uniforms = jax.random.uniform(key, (clusters,), counts.dtype)
     _, centres = jax.lax.scan(seed, (counts, jnp.full_like(counts, jnp.inf)), uniforms)
-    no_share = jnp.zeros((clusters, counts.size), counts.dtype)
+    no_share = jnp.zeros((uniforms.size, counts.size), counts.dtype)
     return jax.lax.fori_loop(0, KMEANS_ITERATIONS, lloyd, (centres, no_share))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import em
@@ -92,12 +92,10 @@ def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedE
     min_scale = jnp.maximum(_rounding_noise(data.y, data.mask), MIN_SCALE)
     problem = em.Problem(basis, residual / noise, rank + 1, min_scale / noise)
 
-    def member(key: Array) -> tuple[Mixture, Array, Array, Array]:
-        bootstrap_key, start_key = jax.random.split(key)
-        counts = _bootstrap(bootstrap_key, data.mask).astype(rows.dtype)
-        fit = em.fit(
-            start_key, problem, counts, model.components, model.max_iterations, model.tolerance
-        )
+    def member(bits: Array) -> tuple[Mixture, Array, Array, Array]:
+        uniforms = bits[: model.components].astype(rows.dtype) / 2.0**32
+        counts = _bootstrap(bits[model.components :], data.mask).astype(rows.dtype)
+        fit = em.fit(problem, counts, uniforms, model.max_iterations, model.tolerance)
         log_likelihood = em.expect(fit.mixture, problem).log_density.mean(where=data.mask)
         gate, mean, scale = fit.mixture
         return (
@@ -107,7 +105,9 @@ def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedE
             log_likelihood - jnp.log(noise * units.y.spread),
         )
 
-    return FittedExperts(units, whitening, *jax.vmap(member)(jax.random.split(key, model.members)))
+    # One draw serves everything: each use of a key adds a loop that is slow to compile.
+    bits = jax.random.bits(key, (model.components + data.y.size, model.members), jnp.uint32)
+    return FittedExperts(units, whitening, *jax.vmap(member, in_axes=1)(bits))
 
 
 @jax.jit
@@ -140,9 +140,9 @@ def _rounding_noise(y: Array, mask: Array) -> Array:
     return jnp.where((steps == 0).any(), finest / 12**0.5, 0)
 
 
-def _bootstrap(key: Array, mask: Bool[Array, " row"]) -> Int[Array, " row"]:
+def _bootstrap(bits: UInt32[Array, " row"], mask: Bool[Array, " row"]) -> Int[Array, " row"]:
     """How often each row is drawn, in as many draws from the masked rows as there are of them."""
-    rows = mask.sum()
-    drawn = jax.random.randint(key, mask.shape, 0, rows)
-    counts = jnp.zeros_like(drawn).at[drawn].add(jnp.arange(mask.size) < rows)
-    return jnp.where(mask, counts[jnp.cumsum(mask) - 1], 0)
+    rank = jnp.cumsum(mask)
+    drawn = (bits % rank[-1].astype(bits.dtype)).astype(rank.dtype)
+    counts = jnp.zeros_like(rank).at[drawn].add(jnp.arange(mask.size) < rank[-1])
+    return jnp.where(mask, counts[rank - 1], 0)

@@ -75,7 +75,9 @@ def test_em_ends_at_the_maximum_that_scipy_finds():
 
     best = optimize.minimize(loss, [0, 2, 1, 0.2, -1.6, -1, 0, -0.9])
     problem = em.Problem(np.float32([np.ones(400), x]), np.float32(y), 2.0, 1e-4)
-    fit = jax.jit(em.fit, static_argnums=(3, 4))(KEY, problem, np.float32(counts), 2, 500, 1e-7)
+    fit = jax.jit(em.fit, static_argnums=3)(
+        problem, np.float32(counts), np.array([0.3, 0.6]), 500, 1e-7
+    )
     assert_allclose(fit.log_likelihood, -best.fun, atol=1e-4)
     assert_allclose(np.sort(fit.mixture.scale), np.exp(best.x[[4, 7]]), rtol=5e-3)
 
