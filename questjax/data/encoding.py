@@ -1,0 +1,287 @@
+"""From a data frame or an array to a model's inputs: learnt on one table, applied to any."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from questjax.data.table_cells import fold
+from questjax.data.table_columns import Columns, Format, namesakes, read_columns
+
+__all__ = ["Encoding", "encode", "find_column", "learn_encoding", "target_values"]
+
+# Each category is an input of its own, so the rarest of a long list share one.
+MAX_CATEGORIES = 30
+# Up to this many distinct texts are categories even in a table so short that few of them recur.
+FEW_CATEGORIES = 10
+SECONDS_PER_DAY = 86_400
+
+# Names, in lower case and split into words, under which whole numbers are labels and not amounts.
+LABEL = re.compile(
+    r"(.* )?(id|uuid|guid)|id .*|index|row ?(names?|number)?|unnamed.*|no\.?|nr\.?|#|index level.*"
+)
+# Names under which 1, 2, 3, ... measures something and does not just count the rows.
+AXIS = re.compile(r"\b([tx]\d*|time|step|period|age|(year|quarter|month|week|day|hour|minute)s?)\b")
+
+
+class Quantity(NamedTuple):
+    """A column of numbers or dates: its value less `origin`, and a flag for gaps if it had any."""
+
+    origin: float
+    median: float
+    varies: bool
+    has_gaps: bool
+
+    def names(self, column: Hashable) -> list[str]:
+        return [str(column)] * self.varies + [f"{column} is missing"] * self.has_gaps
+
+    def inputs(self, values: pd.Series) -> list[np.ndarray]:
+        numbers = _numbers(values)
+        gaps = ~np.isfinite(numbers)
+        if gaps.any() and not self.has_gaps:
+            _warn(values, f"gaps ({gaps.sum():,}) were filled with the training median")
+        filled = np.where(gaps, self.median, numbers) - self.origin
+        return [filled] * self.varies + [gaps] * self.has_gaps
+
+
+class Categories(NamedTuple):
+    """A column of text: a flag for each group of categories but the first and commonest."""
+
+    groups: dict[str, int]
+    titles: tuple[str, ...]
+    shares: tuple[float, ...]
+
+    def names(self, column: Hashable) -> list[str]:
+        return [f"{column} is {title}" for title in self.titles[1:]]
+
+    def inputs(self, values: pd.Series) -> list[np.ndarray]:
+        codes, texts = pd.factorize(values.fillna(""))
+        alike = {fold(text): group for text, group in reversed(self.groups.items())}
+        found = [self.groups.get(text, alike.get(fold(text), -1)) for text in texts]
+        groups = np.array(found, int)[codes]
+        if unseen := [text[:40] for text, group in zip(texts, found, strict=True) if group < 0]:
+            _warn(
+                values,
+                f"categories unseen in training, such as {str(unseen[:3])[1:-1]}, count as an "
+                f"average of the known ones (rows: {np.sum(groups < 0):,})",
+            )
+        flags = enumerate(self.shares)
+        return [np.where(groups < 0, share, groups == group) for group, share in flags][1:]
+
+
+class Encoding(NamedTuple):
+    """How a table becomes numbers. `notes` tells every choice that was made."""
+
+    rules: dict[Hashable, Quantity | Categories]
+    formats: dict[Hashable, Format]
+    conventions: dict[str, str]
+    width: int
+    notes: tuple[str, ...]
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The table's columns that are used."""
+        return tuple(self.rules)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each encoded input."""
+        return tuple(name for column, rule in self.rules.items() for name in rule.names(column))
+
+
+def find_column(table: Any, name: Hashable) -> Hashable:
+    """The label of the column called `name`, whatever its letter case and spacing."""
+    columns = _as_frame(table).columns
+    matches = namesakes(name, columns)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ValueError(f"the name {name!r} fits several columns: {matches}")
+    folded = {fold(column): column for column in columns}
+    nearest = difflib.get_close_matches(fold(name), folded, n=1, cutoff=0.5)
+    nearest += [key for key in folded if fold(name) in key]
+    listed = ", ".join(map(repr, columns[:12])) + ", ..." * (len(columns) > 12)
+    hint = f"did you mean {folded[nearest[0]]!r}?" if nearest else f"the columns are {listed}"
+    raise ValueError(f"there is no column {name!r}: {hint}")
+
+
+def target_values(table: Any, name: Hashable) -> np.ndarray:
+    """The column `name` as float64, NaN in its gaps. It must hold finite numbers that vary."""
+    frame = _as_frame(table)
+    label = find_column(frame, name)
+    columns = _read(frame[[label]], [], {}, {"decimal": "."})
+    values = columns.values[label]
+    if faults := columns.formats[label].faults:
+        _warn(values, f"cells that are not numbers, such as {min(faults)[:40]!r}, count as missing")
+    if values.dtype.kind == "M":
+        raise ValueError(f"the target {label!r} holds dates, and must hold numbers")
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    if (faulty := ~np.isfinite(numbers) & values.notna().to_numpy()).any():
+        row = int(np.argmax(faulty))
+        raise ValueError(
+            f"the target {label!r} must hold finite numbers, not text: "
+            f"row {row + 1} has {str(values[row])[:40]!r}"
+        )
+    if np.isnan(numbers).all():
+        raise ValueError(f"the target {label!r} is empty")
+    if np.nanmin(numbers) == np.nanmax(numbers):
+        raise ValueError(f"the target {label!r} is constant: every value is {np.nanmax(numbers):g}")
+    return numbers
+
+
+def learn_encoding(table: Any, *, target: Hashable | None = None) -> Encoding:
+    """Choose the inputs for a data frame, or an array of shape (rows,) or (rows, inputs).
+
+    The `target`, identifiers, and constant and empty columns are left out.
+
+    >>> table = pd.DataFrame({"id": [1, 2, 3], "size": [1.0, None, 4.0], "kind": ["a", "b", "a"]})
+    >>> encoding = learn_encoding(table)
+    >>> encoding.names
+    ('size', 'size is missing', 'kind is b')
+    >>> encode(encoding, table).tolist()
+    [[1.0, 0.0, 0.0], [2.5, 1.0, 1.0], [4.0, 0.0, 0.0]]
+    """
+    frame = _as_frame(table)
+    if target is not None:
+        frame = frame.drop(columns=[find_column(frame, target)])
+    notes: list[str] = []
+    values, formats, conventions = _read(frame, notes, {}, {"decimal": "."})
+    rules, remarks = {}, {}
+    for name, column in values.items():
+        if _is_label(column):
+            formats[name] = Format("text")
+            column = _read(frame[[name]], [], formats, {}).values[name]
+        learn = _categories if formats[name].kind == "text" else _quantity
+        rule, remarks[name] = learn(column)
+        if rule is not None:
+            rules[name] = rule
+    counters = [name for name in rules if _counts_rows(values[name])]
+    # A count that is all there is to go on was surely meant as the input.
+    for name in counters if len(counters) < len(rules) else []:
+        del rules[name]
+        remarks[name] = "left out as an identifier, since it numbers the rows"
+    notes += [f"column {name!r}: {remark}" for name, remark in remarks.items() if remark]
+    if not rules:
+        raise ValueError("; ".join(["the table has no column to predict from", *notes[-3:]]))
+    return Encoding(rules, formats, conventions, frame.shape[1], tuple(notes))
+
+
+def encode(encoding: Encoding, table: Any) -> np.ndarray:
+    """The inputs of `table` as finite float64, with shape (rows, inputs), not standardised.
+
+    Unseen categories, and gaps where training had none, are filled in with a warning.
+    """
+    frame = _as_frame(table)
+    # An array has no names to show that its columns are the ones that were learnt from.
+    if not isinstance(table, pd.DataFrame | dict) and frame.shape[1] != encoding.width:
+        raise ValueError(f"table must have {encoding.width} columns, not {frame.shape[1]}")
+    used = pd.DataFrame({name: frame[_needed(frame, name, encoding)] for name in encoding.rules})
+    values = _read(used, [], encoding.formats, encoding.conventions).values
+    inputs = [part for name, rule in encoding.rules.items() for part in rule.inputs(values[name])]
+    return np.stack(inputs, axis=-1).astype(float)
+
+
+def _needed(frame: pd.DataFrame, name: Hashable, encoding: Encoding) -> Hashable:
+    """The column that stands for `name`, and not for another input with nearly that name."""
+    others = [other for other in frame.columns if other != name and other in encoding.rules]
+    try:
+        return find_column(frame.drop(columns=others), name)
+    except ValueError as error:
+        hint = str(error).partition(": the columns are")[0]
+        raise ValueError(f"the new rows must have every input of the model, but {hint}") from None
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series) and table.name is not None:
+        table = table.to_frame()
+    if isinstance(table, dict):
+        table = pd.DataFrame(table)
+    if not isinstance(table, pd.DataFrame):
+        array = np.asarray(table)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"table must have shape (rows,) or (rows, inputs), not {array.shape}")
+        table = pd.DataFrame(array).add_prefix("x")
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise ValueError(f"the table has several columns called {repeated!r}")
+    if not len(table):
+        raise ValueError("the table has no rows")
+    return table.reset_index(drop=True)
+
+
+def _read(
+    frame: pd.DataFrame,
+    notes: list[str],
+    formats: dict[Hashable, Format],
+    conventions: dict[str, str],
+) -> Columns:
+    """A frame from elsewhere may still have its numbers and dates as text."""
+    return read_columns(frame, notes, formats=formats, given={}, assumed=conventions)
+
+
+def _numbers(values: pd.Series) -> np.ndarray:
+    if values.dtype.kind == "M":
+        values = (values - pd.Timestamp(0).as_unit("us")).dt.total_seconds() / SECONDS_PER_DAY
+    return values.to_numpy(float)
+
+
+def _words(name: Hashable) -> str:
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|[-.](?=\w)", " ", str(name)))
+
+
+def _is_whole(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and bool((values.dropna() % 1 == 0).all())
+
+
+def _is_label(values: pd.Series) -> bool:
+    return bool(LABEL.fullmatch(_words(values.name))) and _is_whole(values)
+
+
+def _counts_rows(values: pd.Series) -> bool:
+    if not _is_whole(values) or AXIS.search(_words(values.name)) or len(values) <= FEW_CATEGORIES:
+        return False
+    return values.nunique() == len(values) == values.max() - values.min() + 1
+
+
+def _quantity(values: pd.Series) -> tuple[Quantity | None, str]:
+    numbers = _numbers(values)
+    known = numbers[np.isfinite(numbers)]
+    if not len(known):
+        return None, "left out, since it is empty"
+    gaps, varies = len(numbers) - len(known), bool(np.ptp(known))
+    if not gaps and not varies:
+        return None, "left out, since it is constant"
+    dated = values.dtype.kind == "M"
+    remarks = [f"dates, as days since {values.min().date()}"] if dated else []
+    if gaps:
+        remarks.append(f"missing or infinite values ({gaps:,}) get the median and a flag")
+    rule = Quantity(known.min() if dated else 0.0, float(np.median(known)), varies, gaps > 0)
+    return rule, "; ".join(remarks)
+
+
+def _categories(values: pd.Series) -> tuple[Categories | None, str]:
+    # Ties stay in order of appearance, so that the inputs don't depend on how texts are spelled.
+    counts = values.fillna("").value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    if len(counts) == 1:
+        return None, f"left out, since it is {'constant' if counts.index[0] else 'empty'}"
+    distinct, filled = values.nunique(), values.count()
+    if distinct == filled > 2 or (distinct > FEW_CATEGORIES and 2 * distinct > filled):
+        return None, "left out as an identifier, since its values seldom recur"
+    # A flag that is set in one row alone would let the model learn that row by heart.
+    kept = max(1, min(int((counts > 1).sum()), MAX_CATEGORIES))
+    groups = {text: min(place, kept) for place, text in enumerate(counts.index)}
+    titles = [text or "missing" for text in counts.index[: kept + 1]]
+    remark = f"{len(counts):,} categories" + ", one of them for gaps" * ("" in groups)
+    if len(counts) > kept + 1:
+        titles[kept] = "something rare"
+        remark += f", of which the {len(counts) - kept:,} rarest count as one"
+    shares = np.bincount(list(groups.values()), counts) / len(values)
+    return Categories(groups, tuple(titles), tuple(shares)), remark
+
+
+def _warn(values: pd.Series, message: str) -> None:
+    warnings.warn(f"column {values.name!r}: {message}", UserWarning, stacklevel=2)

@@ -1,0 +1,135 @@
+"""What one cell's text may mean: a gap, a number, a time of day or a date."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+MISSING = re.compile(
+    r"|n/?a|n\.a\.|<na>|nan|nat|null|none|nil|missing|\\n|[-–—.?]{1,3}"
+    r"|#(n/a|div/0!|value!|ref!|name\?|num!|null!|nv|wert!)",
+    re.IGNORECASE,
+)
+CURRENCIES = "$€£¥₹₩₽"
+# Full-width forms, typographic minus signs and apostrophes, as their plain counterparts.
+PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’", "0123456789.,+---'")
+# A number that can mean one thing only, as nearly every cell does.
+EVIDENT = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d+(\.\d+)?([eE][-+]?\d+)?")
+AMOUNT = re.compile(
+    rf"(?P<sign>[-+]?) ?(?P<before>[A-Z]{{0,2}}[{CURRENCIES}]|(?:USD|EUR|GBP|CHF|JPY) )? ?"
+    r"(?P<inner_sign>-?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d+)?"
+    rf"(?P<minus>-?) ?(?P<after>(?:[%‰°℃{CURRENCIES}]|[^\W\d_])[^\s\d]{{0,9}})?"
+)
+
+
+def _digits(mark: str, grouping: str) -> re.Pattern[str]:
+    """Digits with a decimal `mark`, grouped in threes or in the Indian way (12,34,567)."""
+    grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?!,)"
+    whole = grouped if mark == "." else grouped.partition("|")[0]
+    return re.compile(rf"(?:{whole}|\d*)(?:[{mark}]\d*)?")
+
+
+WITH_POINT, WITH_COMMA = _digits(".", ","), _digits(",", ".")
+
+CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+TIME = r"(?P<time>(?:,? |T)\d\d?:\d\d.*)?"
+YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年](\d\d?)[-/.月](\d\d?)日?{TIME}")
+YEAR_LAST = re.compile(rf"(?!\d\.\d\d?\.\d\d$)(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}|\d\d){TIME}")
+YEAR_MONTH = re.compile(r"[12]\d{3}-(0[1-9]|1[0-2])")
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DAY = r"\d\d?(?:st|nd|rd|th)?"
+SPELLED = re.compile(
+    rf"(?:[a-z]+, )?(?:(?:{DAY}[- ]?{MONTH}|{MONTH} {DAY}),?[- ]?(?:\d\d){{1,2}}"
+    rf"|{MONTH}[- ]\d{{4}}){TIME}",
+    re.IGNORECASE,
+)
+# Two-digit years from here up are in the 1900s, as in POSIX.
+FIRST_SHORT_YEAR = 69
+
+
+class Number(NamedTuple):
+    """A cell's value if its decimal mark is a point, and if it is a comma; NaN if it can't be."""
+
+    with_point: float = math.nan
+    with_comma: float = math.nan
+    unit: str = ""
+
+
+def tidy(text: str) -> str:
+    """`text` with composed accents and single plain spaces, and none at its ends."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\0", "").split())
+
+
+def fold(name: object) -> str:
+    """What is left of a name when letter case, spacing and typography are ignored."""
+    plain = unicodedata.normalize("NFKC", str(name)).translate(PLAIN)
+    return tidy(plain.replace("_", " ")).casefold()
+
+
+def is_missing(text: str) -> bool:
+    return MISSING.fullmatch(text) is not None
+
+
+def number(text: str) -> Number:
+    """The readings of a number, which may have grouped digits, a currency or a unit.
+
+    >>> number("1,234")
+    Number(with_point=1234.0, with_comma=1.234, unit='')
+    >>> number("(1.234,50 €)")
+    Number(with_point=nan, with_comma=-1234.5, unit='€')
+    """
+    if EVIDENT.fullmatch(text):
+        return Number(float(text), math.nan if "." in text else float(text))
+    text = text.translate(PLAIN)
+    if re.fullmatch(r"[-+]?inf(inity)?", text, re.IGNORECASE):
+        return Number(float(text), float(text))
+    text, bracketed = re.subn(r"^([^\d(]*)\((.+)\)$", r"\1\2", text)
+    if not (parts := AMOUNT.fullmatch(text)):
+        return Number()
+    signs = "-" * bracketed + parts["sign"] + parts["inner_sign"] + parts["minus"]
+    if len(signs) > 1:
+        return Number()
+
+    def reading(pattern: re.Pattern[str], mark: str) -> float:
+        if not pattern.fullmatch(parts["digits"]):
+            return math.nan
+        digits = re.sub(rf"[^\d{mark}]", "", parts["digits"]).replace(mark, ".")
+        return float(signs + digits + (parts["exponent"] or ""))
+
+    unit = (parts["before"] or "").strip() + (parts["after"] or "")
+    return Number(reading(WITH_POINT, "."), reading(WITH_COMMA, ","), unit)
+
+
+def hours(text: str) -> float:
+    """A time of day or a duration in hours, or NaN.
+
+    >>> hours("1:30 PM")
+    13.5
+    """
+    if not (parts := CLOCK.fullmatch(text)):
+        return math.nan
+    hour, minute, second, half = parts.groups()
+    whole = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    return whole + int(minute) / 60 + float(second or 0) / 3600
+
+
+def date_spellings(text: str) -> tuple[str, str]:
+    """A date respelled to leave no doubt, if its day comes first and if its month does.
+
+    >>> date_spellings("1/2/24 9:30")
+    ('2024-02-01 9:30', '2024-01-02 9:30')
+    """
+    if parts := YEAR_LAST.fullmatch(text):
+        first, second, year, time = parts.groups("")
+        if len(year) == 2:
+            year = ("19" if int(year) >= FIRST_SHORT_YEAR else "20") + year
+        day_first = f"{year}-{second:0>2}-{first:0>2}{time}" if int(second) <= 12 else ""
+        month_first = f"{year}-{first:0>2}-{second:0>2}{time}" if int(first) <= 12 else ""
+        # Nobody who writes dates with points puts the month first.
+        return day_first, "" if day_first and "." in text[:3] else month_first
+    if parts := YEAR_FIRST.fullmatch(text):
+        year, month, day, time = parts.groups("")
+        text = f"{year}-{month:0>2}-{day:0>2}{time}" if int(month) <= 12 else ""
+    elif not (YEAR_MONTH.fullmatch(text) or SPELLED.fullmatch(text)):
+        text = ""
+    return text, text

@@ -1,0 +1,168 @@
+"""Where the table lies among a file's records: its header, and the lines that are not data."""
+
+import re
+from collections.abc import Collection, Iterable
+from itertools import islice, pairwise
+
+import pandas as pd
+
+from questjax.data.table_cells import fold, is_missing, tidy
+from questjax.data.table_files import DIGITS, SAMPLE_LINES
+
+Rows = dict[int, list[str]]
+
+# How a number, an amount or a date begins, and a column's name seldom does.
+VALUE = re.compile(r"\W{0,3}\d")
+TOTAL = re.compile(
+    r"(grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|mean|итого|合计|合計"
+)
+
+
+def find_table(
+    rows: Rows, header_line: int | None, known: Collection[str], notes: list[str]
+) -> pd.DataFrame:
+    """The data rows as text, under their names and indexed by line.
+
+    `known` holds names that the header is likely to have. Every line left out goes into `notes`.
+    """
+    filled = {line: row for line, row in rows.items() if "".join(row).strip(" \t\xa0\0")}
+    if not filled:
+        raise ValueError("the file is empty")
+    if header_line is not None and header_line not in filled:
+        raise ValueError(f"header_line is {header_line}, but that line is empty")
+    below = ((line, row) for line, row in filled.items() if line >= (header_line or 0))
+    sample = {line: [tidy(cell) for cell in row] for line, row in islice(below, SAMPLE_LINES)}
+    typed = _typed_columns(list(sample.values()))
+    header_line = header_line or _header_line(sample, typed, {fold(name) for name in known})
+    header = filled[header_line]
+    body = {line: row for line, row in filled.items() if line > header_line}
+
+    last = max(filled)
+    left_out = {
+        "above the header": [line for line in filled if line < header_line],
+        "blank": [line for line in rows if header_line < line < last and line not in filled],
+        "the header again": [line for line, row in body.items() if row == header],
+        "units": [line for line in islice(body, 1) if _is_units(body[line], typed)],
+        "totals or remarks below the data": _footer(body, len(header), typed),
+    }
+    for reason, lines in left_out.items():
+        if lines:
+            notes.append(f"left out {_listed(lines)}: {reason}")
+        for line in lines:
+            body.pop(line, None)
+    if not body:
+        raise ValueError("there are no rows of data below the header")
+    return _frame(header, body, notes)
+
+
+def _typed_columns(rows: list[list[str]]) -> set[int]:
+    """The places of the columns that hold numbers or dates, going by the later rows."""
+    votes: dict[int, int] = {}
+    for row in rows[len(rows) // 2 :]:
+        for place, cell in enumerate(row):
+            if not is_missing(cell):
+                votes[place] = votes.get(place, 0) + (1 if VALUE.match(cell) else -1)
+    return {place for place, vote in votes.items() if vote > 0}
+
+
+def _words(row: list[str], places: Iterable[int]) -> int:
+    """How many of the cells at `places` are neither values nor gaps."""
+    cells = (tidy(row[place]) for place in places if place < len(row))
+    return sum(not is_missing(cell) and not VALUE.match(cell) for cell in cells)
+
+
+def _header_line(sample: Rows, typed: set[int], known: set[str]) -> int:
+    """The first of the lines that best name the columns: with words above the numbers."""
+
+    def merit(line: int) -> tuple[int, int, int, bool]:
+        row = sample[line]
+        # An index column commonly has no name.
+        names = {cell for place, cell in enumerate(row) if cell or place == 0}
+        return len(known & set(map(fold, row))), _words(row, typed), len(names), line + 1 in sample
+
+    # Once a few rows of data have gone by, a line of words is a faulty row and not the header.
+    candidates, run = [], 0
+    width = len(list(sample.values())[len(sample) // 2])
+    for line, row in sample.items():
+        candidates.append(line)
+        wide = len(row) >= width and sum(map(bool, row)) > 2
+        run = run + 1 if wide and not _words(row, typed) else 0
+        if run == 3:
+            break
+    line = max(candidates, key=merit)
+
+    names = [cell for place, cell in enumerate(sample[line]) if place in typed and cell]
+    counting = len(names) > 1 and all(
+        a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1 for a, b in pairwise(names)
+    )
+    if names and all(map(DIGITS.fullmatch, names)) and not counting and not merit(line)[0]:
+        raise ValueError(
+            f"line {line} holds numbers where the columns' names should be: "
+            "add a line of names, or set header_line to the line that has them"
+        )
+    return line
+
+
+def _is_units(row: list[str], typed: set[int]) -> bool:
+    """Whether a row has words in place of values, and is not just a row with one faulty cell."""
+    if any(VALUE.match(tidy(cell)) for cell in row):
+        return False
+    words = _words(row, typed)
+    others = _words(row, set(range(len(row))) - typed)
+    return words > 1 or (words == 1 and not others)
+
+
+def _footer(body: Rows, width: int, typed: set[int]) -> list[int]:
+    """The last lines, as far as they are totals or lone remarks."""
+    footer = []
+    for line in reversed(body):
+        row = body[line]
+        place, label = next((place, cell) for place, cell in enumerate(row) if cell.strip())
+        alone = width > 1 and sum(bool(cell.strip()) for cell in row) == 1
+        apart = len(row) < width or place in typed or line - 1 not in body
+        remark = alone and apart and place == 0 and _words(row, [0]) and len(body) > 1
+        # A label that other rows share is a category, and one beside other words is a name.
+        total = (
+            TOTAL.fullmatch(fold(label).rstrip(":"))
+            and _words(row, range(len(row))) == 1
+            and sum(other[place : place + 1] == [label] for other in body.values()) == 1
+        )
+        if not (remark or total):
+            break
+        footer.append(line)
+    return footer[::-1]
+
+
+def _frame(header: list[str], body: Rows, notes: list[str]) -> pd.DataFrame:
+    width = len(header)
+    for line, row in body.items():
+        if len(row) > width and "".join(row[width:]).strip():
+            raise ValueError(
+                f"line {line} has {len(row)} cells but the header has {width}: "
+                "name every column, and put quotes around cells that hold the separator"
+            )
+    named = max(place for place, name in enumerate(header) if tidy(name)) + 1
+    if short := [line for line, row in body.items() if len(row) < named]:
+        notes.append(f"too few cells in {_listed(short)}: the last ones count as missing")
+    columns = {}
+    for place, name in enumerate(header):
+        cells = [row[place] if place < len(row) else "" for row in body.values()]
+        if tidy(name) or "".join(cells).strip():
+            columns[unique_name(name, place, columns, notes)] = pd.array(cells, dtype="str")
+    return pd.DataFrame(columns, index=pd.Index(list(body), name="line"))
+
+
+def unique_name(name: str, place: int, taken: Collection[str], notes: list[str]) -> str:
+    """`name` without stray spaces, or a stand-in if it is blank or among those `taken`."""
+    unique = tidy(name) or f"unnamed {place + 1}"
+    while unique in taken:
+        unique = f"{unique} ({place + 1})"
+    if unique != tidy(name):
+        notes.append(f"column {place + 1} has no name of its own, and is called {unique!r}")
+    return unique
+
+
+def _listed(lines: list[int]) -> str:
+    shown = ", ".join(map(str, lines[:5]))
+    more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+    return f"line{'s' * (len(lines) > 1)} {shown}{more}"

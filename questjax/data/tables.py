@@ -1,0 +1,139 @@
+"""Tables on disk: read as people save them, and written so that text stays text."""
+
+import os
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import pandas as pd
+
+from questjax.data import table_files
+from questjax.data.table_columns import CHOICES, Format, namesakes, read_columns
+from questjax.data.table_layout import find_table, unique_name
+
+__all__ = ["Table", "read_table", "write_table"]
+
+# What a spreadsheet would run: all that starts with = + - or @, except a signed amount.
+FORMULA = re.compile(r"(?![-+][\d.,' $€£%]*(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]")
+PARQUET, ZIP, OLD_OFFICE = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+class Dialect(NamedTuple):
+    """What reading one table teaches about reading the next."""
+
+    separator: str | None
+    encoding: str | None
+    conventions: dict[str, str]
+    formats: dict[Hashable, Format]
+
+
+class Table(NamedTuple):
+    """A table that was read from a file.
+
+    `values` has float64, datetime64 and text columns, with NaN or NaT in the gaps. `cells` has the
+    same rows and columns as the file spelled them. `notes` tells every choice that was made.
+    """
+
+    values: pd.DataFrame
+    cells: pd.DataFrame
+    notes: tuple[str, ...]
+    dialect: Dialect
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    like: Table | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dates: Literal["day-first", "month-first"] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header_line: int | None = None,
+) -> Table:
+    """Read delimited text, an xlsx workbook or a Parquet file, told apart by their content.
+
+    Columns that `like` also has are read as the same kind, so that a few new rows are understood
+    as the training table was. The other options settle what a file leaves open; a `ValueError`
+    says when one is needed. Lines count from 1.
+    """
+    given = {"decimal": decimal, "dates": dates}
+    for option, answers in CHOICES.values():
+        if given[option] not in (None, *answers):
+            raise ValueError(f"{option} must be one of {answers}, not {given[option]!r}")
+    if header_line is not None and header_line < 1:
+        raise ValueError(f"header_line counts from 1, and cannot be {header_line}")
+    earlier = like.dialect if like else Dialect(None, None, {}, {})
+    notes: list[str] = []
+    try:
+        cells, records = _read_cells(Path(path), earlier, encoding, sheet, header_line, notes)
+        # Files with semicolons or tabs come from countries with either decimal mark.
+        assumed = {"decimal": "."} if records.separator in (",", None) else {}
+        for option, answer in earlier.conventions.items():
+            if option != "decimal" or records.separator in (earlier.separator, None):
+                assumed[option] = answer
+        formats = {
+            own: format_
+            for name, format_ in earlier.formats.items()
+            for own in namesakes(name, cells.columns)
+            if own == name or own not in earlier.formats
+        }
+        columns = read_columns(cells, notes, formats=formats, given=given, assumed=assumed)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    dialect = Dialect(records.separator, records.encoding, columns.conventions, columns.formats)
+    return Table(columns.values, cells.reset_index(drop=True), tuple(notes), dialect)
+
+
+def _read_cells(
+    path: Path,
+    earlier: Dialect,
+    encoding: str | None,
+    sheet: str | None,
+    header_line: int | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, table_files.Records]:
+    data = table_files.read_bytes(path)
+    if data.startswith(OLD_OFFICE):
+        raise ValueError("this is an xls or a password-protected workbook: save it as plain xlsx")
+    # The byte after the mark tells Parquet from a CSV file whose first column is PAR1.
+    if data.startswith(PARQUET) and data[4:5] in (b"\x15", b"\x19"):
+        cells = table_files.parquet_frame(data)
+        if cells.empty:
+            raise ValueError("there are no rows of data")
+        names: list[str] = []
+        for place, name in enumerate(cells.columns):
+            names.append(unique_name(name, place, names, notes))
+        return cells.set_axis(names, axis="columns"), table_files.Records({})
+    if data.startswith(ZIP):
+        records = table_files.workbook_records(data, sheet, notes)
+    else:
+        records = table_files.text_records(
+            data, header_line or 1, encoding, earlier.encoding, notes
+        )
+    cells = find_table(records.rows, header_line, list(map(str, earlier.formats)), notes)
+    return cells, records._replace(rows={})
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `frame` as CSV in UTF-8, without its index. A failure leaves `path` as it was.
+
+    A cell or name that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
+    safe = frame.rename(columns=_as_text)
+    for place, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "biufmM":
+            cells = [_as_text(cell) for cell in column.tolist()]
+            safe.isetitem(place, pd.Series(cells, frame.index, object))
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        # With both characters in the line end, a cell that holds either one gets quoted.
+        safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\r\n")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _as_text(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

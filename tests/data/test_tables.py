@@ -1,0 +1,305 @@
+import csv
+import datetime
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from questjax.data import table_files
+from questjax.data.table_cells import number
+from questjax.data.tables import read_table, write_table
+
+NAN = np.nan
+CLEAN = """code,day,city,price
+007,2024-01-15,Zürich,1250.5
+008,2024-02-03,São Paulo,-3.25
+009,2023-12-31,Köln,980000
+"""
+EXPECTED = {
+    "code": ["007", "008", "009"],
+    "day": [pd.Timestamp(2024, 1, 15), pd.Timestamp(2024, 2, 3), pd.Timestamp(2023, 12, 31)],
+    "city": ["Zürich", "São Paulo", "Köln"],
+    "price": [1250.5, -3.25, 980000.0],
+}
+GERMAN = """code;day;city;price
+007;15.01.2024;Zürich;1.250,5
+008;03.02.2024;São Paulo;-3,25
+009;31.12.2023;Köln;980.000
+"""
+HEADER, BODY = CLEAN.split("\n", 1)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_content(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read_content
+
+
+def column(read, *cells, **options):
+    lines = (f'"{cell}",{row}' for row, cell in enumerate(cells))
+    return read("a,b\n" + "\n".join(lines), **options).values["a"].tolist()
+
+
+SAVED = {
+    "clean": (CLEAN, None),
+    "mark": (CLEAN.encode("utf-8-sig"), None),
+    "utf-16": (CLEAN.replace(",", "\t").encode("utf-16"), "utf-16"),
+    "utf-16 unmarked": (CLEAN.encode("utf-16-be"), "utf-16-be"),
+    "utf-32": (CLEAN.encode("utf-32"), "utf-32"),
+    "windows": (CLEAN.replace("\n", "\r\n").encode("cp1252"), "cp1252"),
+    "stray byte": (CLEAN.encode().replace("ö".encode(), b"\xf6"), "not UTF-8"),
+    "old mac": (CLEAN.replace("\n", "\r"), None),
+    "split accents": (CLEAN.replace("ü", "u\u0308"), None),
+    "german": (GERMAN, "'980.000' is read as 980000"),
+    "french": (GERMAN.replace("1.250", "1\u202f250").replace("0.0", "0\xa00"), "semicolons"),
+    "declared separator": ("sep=:\n" + CLEAN.replace(",", ":"), "':'"),
+    "bars": (CLEAN.replace(",", "|"), "bars"),
+    "spaces": (CLEAN.replace(",", " , "), None),
+    "space before quotes": (CLEAN.replace(",Köln", ', "Köln" '), None),
+    "title": ("Prices, by city\n\n" + GERMAN, "line 1: above the header"),
+    "details": ("Source,Census,,\nYear,2024,,\n" + CLEAN, "lines 1, 2: above the header"),
+    "groups": (",When,Where,\n" + CLEAN, "line 1: above the header"),
+    "units": (f"{HEADER}\n,,,EUR\n{BODY}", "line 2: units"),
+    "blank rows": (f"{HEADER}\n\n,,,\n{BODY}\n  \n", "lines 2, 3: blank"),
+    "header again": (CLEAN.replace("009", f"{HEADER}\n009"), "line 4: the header again"),
+    "footer": (CLEAN + "Total,,,981247.25\n\nSource: census\n", "lines 5, 7: totals"),
+    "trailing separator": (CLEAN.replace("\n", ",\n"), None),
+}
+
+
+@pytest.mark.parametrize(("content", "note"), SAVED.values(), ids=SAVED)
+def test_each_way_of_saving_gives_the_clean_values(read, content, note):
+    table = read(content)
+    assert table.values.to_dict("list") == EXPECTED
+    assert note in "\n".join(table.notes) if note else not table.notes
+
+
+@pytest.mark.parametrize(
+    ("page", "words"),
+    [
+        ("cp1252", ["Ærø", "Málaga", "Nîmes", "Straße"]),
+        ("cp1250", ["Łódź", "Wrocław", "Białystok", "Częstochowa", "Gdańsk"]),
+        ("cp1251", ["Москва", "Новосибирск", "Екатеринбург", "Казань", "Самара"]),
+        ("cp932", ["東京都", "さいたま市", "つくば市", "北海道", "ニセコ町"]),
+    ],
+)
+def test_code_pages(read, page, words):
+    text = "city,y\n" + "".join(f"{word},{row}\n" for row, word in enumerate(words))
+    assert read(text.encode(page)).values["city"].tolist() == words
+
+
+def test_encoding_option_overrules_the_guess(read):
+    table = read("city,y\nPlzeň,1\n".encode("cp1250"), encoding="cp1250")
+    assert table.values["city"][0] == "Plzeň"
+
+
+def test_workbook_gives_the_clean_values(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me"])
+    page = book.create_sheet("Data")
+    for row in [["Prices"], [], list(EXPECTED), *zip(*EXPECTED.values(), strict=True)]:
+        page.append(row)
+    mixed = book.create_sheet("Mixed")
+    for row in [["y", "t"], [1.234, datetime.time(6, 30)], ["2,5", datetime.timedelta(hours=30)]]:
+        mixed.append(row)
+    path = tmp_path / "book.XLSX"
+    book.save(path)
+    table = read_table(path)
+    assert table.values.to_dict("list") == EXPECTED
+    assert "'Data'" in table.notes[0]
+    values = read_table(path, sheet="Mixed").values
+    assert values.to_dict("list") == {"y": [1.234, 2.5], "t": [6.5, 30]}
+    with pytest.raises(ValueError, match=r"sheet must be one of .*'Data'"):
+        read_table(path, sheet="Other")
+
+
+def test_parquet_gives_the_clean_values(tmp_path):
+    path = tmp_path / "table.parquet"
+    pd.DataFrame(EXPECTED).astype({"city": "category"}).set_index("code").to_parquet(path)
+    assert read_table(path).values.to_dict("list") == EXPECTED
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match="damaged"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1,234", "12"], [1234, 12]),
+        (["1,234", "1,5"], [1.234, 1.5]),
+        (["1.234", "12"], [1.234, 12]),
+        (["1.234", "1.234.567"], [1234, 1234567]),
+        (["0,125", "1,250"], [0.125, 1.25]),
+        (["12,34,567", "1'234.5"], [1234567, 1234.5]),
+        (["−5", "(6.5)", "7-", "+8", "１．５", ".5", "1E-3"], [-5, -6.5, -7, 8, 1.5, 0.5, 0.001]),
+        (["$1,200.50", "-$3", "$(4)", "5"], [1200.5, -3, -4, 5]),
+        (["12 %", "7.5%", "0"], [12, 7.5, 0]),
+        (["1", "NA", "#DIV/0!", "", "-", "?"], [1, NAN, NAN, NAN, NAN, NAN]),
+        (["1 kg", "2 kg", "3 kg", "4 kg", "500 g"], [1, 2, 3, 4, NAN]),
+        (["1k", "2k", "3k", "4k", "500"], [1, 2, 3, 4, NAN]),
+        (["6:30", "12:15 am", "1:30:00 PM"], [6.5, 0.25, 13.5]),
+    ],
+)
+def test_numbers(read, cells, values):
+    np.testing.assert_array_equal(column(read, *cells), values)
+
+
+@given(st.integers(-(10**12), 10**12))
+def test_grouped_numbers_read_back(cents):
+    english = f"{cents / 100:,.2f}"
+    german = english.translate(str.maketrans(",.", ".,"))
+    assert number(english).with_point == number(german).with_comma == cents / 100
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1st", "2nd", "3rd"],
+        ["May", "June"],
+        ["1-2", "3-5"],
+        ["NA", "DE", "None"],
+        ["1.2.10", "1.3.11"],
+        ["12345678901234567891", "12345678901234567892"],
+    ],
+)
+def test_text_that_resembles_values_stays_text(read, cells):
+    assert column(read, *cells) == cells
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["03/02/2024", "31/12/1999"],
+        ["2/3/24", "12/31/99"],
+        ["2024/2/3", "1999/12/31"],
+        ["3 Feb 2024", "31-Dec-99"],
+        ["February 3, 2024", "Dec 31st, 1999"],
+        ["2024-02-03T02:00:00+02:00", "1999-12-31T00:00:00Z"],
+        ["2/3/2024 12:00 AM", "12/31/1999 12:00 AM"],
+    ],
+)
+def test_dates(read, cells):
+    assert column(read, *cells) == [pd.Timestamp(2024, 2, 3), pd.Timestamp(1999, 12, 31)]
+
+
+def test_what_is_ambiguous_needs_an_option(read):
+    with pytest.raises(ValueError, match=r"'01/02/2024' on line 3.*set dates"):
+        column(read, "01/01/2024", "01/02/2024")
+    assert column(read, "01/02/2024", dates="day-first") == [pd.Timestamp(2024, 2, 1)]
+    assert column(read, "01/02/2024", dates="month-first") == [pd.Timestamp(2024, 1, 2)]
+    with pytest.raises(ValueError, match=r"'1\.234' on line 2.*set decimal"):
+        read("a;b\n1.234;5\n")
+    assert read("a;b\n1.234;5\n", decimal=",").values["a"][0] == 1234
+    assert read("a;b\n1.234;5,5\n").values["a"][0] == 1234
+    assert read("a;b\n1.234;5.5\n").values["a"][0] == 1.234
+
+
+def test_new_rows_are_read_like_the_training_table(read):
+    train = read("Code;Day;Price\nA1;31/01/2024;2,5\n7;01/02/2024;3\n")
+    new = read("price ;DAY;code\n1.234;03/04/2024;7\n", like=train)
+    assert new.values.iloc[0].tolist() == [1234, pd.Timestamp(2024, 4, 3), "7"]
+    assert read("Price,Code\n1.234,7\n", like=train).values["Price"][0] == 1.234
+    with pytest.raises(ValueError, match="'Day' should hold dates, but has '45306' on line 2"):
+        read("Day,Code\n45306,7\n", like=train)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("x\n1,5\n2,25\n", {"x": [1.5, 2.25]}),
+        ("Exported,today\n\nx,y\n1,2\n3,4\n", {"x": [1, 3], "y": [2, 4]}),
+        (",y\na,1\nb,2\n", {"unnamed 1": ["a", "b"], "y": [1, 2]}),
+        ("x,x\n1,2\n", {"x": [1], "x (2)": [2]}),
+        ("land,2023,2024\nChad,1,2\n", {"land": ["Chad"], "2023": [1], "2024": [2]}),
+        ("tags,y\na;b,1\nc;d,2\n", {"tags": ["a;b", "c;d"], "y": [1, 2]}),
+        ("PAR1,y\n1,2\n", {"PAR1": [1], "y": [2]}),
+        ("kind,y\ntotal,1\ntotal,2\n", {"kind": ["total", "total"], "y": [1, 2]}),
+        ('size,y\n12" pipe,1\n"two\nlines",2\n', {"size": ['12" pipe', "two lines"], "y": [1, 2]}),
+    ],
+)
+def test_layouts(read, content, expected):
+    assert read(content).values.to_dict("list") == expected
+
+
+def test_faulty_cells_and_short_rows_are_kept_and_reported(read):
+    table = read("x,y\n1,1\n2,about 2\n3\n4,4\n5,5\n6,6\n")
+    np.testing.assert_array_equal(table.values["y"], [1, NAN, NAN, 4, 5, 6])
+    assert "line 4" in table.notes[0] and "'about 2' on line 3" in table.notes[1]
+
+
+def test_header_line_option(read):
+    assert list(read("Title\n450,500\n1,2\n", header_line=2).values) == ["450", "500"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        (" \n\n", "empty"),
+        ("x,y\n", "no rows"),
+        (np.random.default_rng(0).bytes(2000), "binary"),
+        (bytes(100), "binary"),
+        (b"PK\x03\x04 cut short", "no readable xlsx"),
+        (b"\xd0\xcf\x11\xe0", "xls"),
+        ("1.5,2,a\n3,4,b\n", "line 1 holds numbers"),
+        ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 cells"),
+        ('x,y\n1,2\n"3,4\n5,6\n', "line 3 has an unclosed quote"),
+    ],
+)
+def test_refusals_are_one_line_that_names_file_and_cause(read, content, message):
+    with pytest.raises(ValueError, match=rf"\A.*table\.csv: .*{message}.*\Z"):
+        read(content)
+
+
+def test_bad_paths_and_options(read, tmp_path):
+    for path in (tmp_path, tmp_path / "absent.csv"):
+        with pytest.raises(ValueError, match="cannot be opened"):
+            read_table(path)
+    for option, value in [("decimal", ";"), ("dates", "us"), ("encoding", "x"), ("header_line", 9)]:
+        with pytest.raises(ValueError, match=option):
+            read(CLEAN, **{option: value})
+
+
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS", "MAX_COLUMNS"])
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_parquet"])
+def test_size_limits(tmp_path, monkeypatch, limit, writer):
+    path = tmp_path / "table.xlsx"
+    getattr(pd.DataFrame(EXPECTED), writer)(path, index=False)
+    monkeypatch.setattr(table_files, limit, 3)
+    with pytest.raises(ValueError, match="over the limit"):
+        read_table(path)
+
+
+def written(frame, tmp_path):
+    write_table(frame, tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="", encoding="utf-8") as file:
+        return list(csv.reader(file))
+
+
+def test_cells_come_back_unchanged(read, tmp_path):
+    rows = [["a", "b", "c", "d"], ["007", "1.50", "NA", "x\ry"], ["010", "-1,5", "é ", '"q"']]
+    text = "\n".join(",".join('"' + c.replace('"', '""') + '"' for c in row) for row in rows)
+    assert written(read(text).cells, tmp_path) == rows
+
+
+def test_nothing_written_is_a_formula(tmp_path):
+    formulas = ["=1+1", "+A1", "-1+2", "@SUM(A1)", " =1", "\t=1"]
+    frame = pd.DataFrame({"=name": formulas, "y": -1.5, "kind": pd.Categorical(["=x"] * 6)})
+    rows = written(frame, tmp_path)
+    assert rows == [["'=name", "y", "kind"], *([f"'{cell}", "-1.5", "'=x"] for cell in formulas)]
+    assert frame["=name"].tolist() == formulas
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    before = written(pd.DataFrame({"a": [1]}), tmp_path)
+    with pytest.raises(UnicodeError):
+        write_table(pd.DataFrame({"a": ["fine", "\udc80"]}, dtype=object), tmp_path / "out.csv")
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+    assert (tmp_path / "out.csv").read_text().split() == [cell for (cell,) in before]
