@@ -1,0 +1,246 @@
+"""A deep ensemble of mixture density networks, trained together and stopped early."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from questjax.densities.gaussian_mixture import GaussianMixture
+from questjax.models.density_network import (
+    Link,
+    Weights,
+    initial_weights,
+    mixture,
+    sparsity_penalty,
+)
+from questjax.models.inputs import TrainingSet, Units, prepare
+from questjax.models.warp import Warp, fit_warp
+
+# Each member holds out its own fifth of the rows. More than a thousand would tell it no more.
+HELD_OUT_PARTS = 5
+MAX_HELD_OUT = 1024
+MIN_ROWS = 2 * HELD_OUT_PARTS
+# A batch is a 32nd of the rows, within limits: smaller ones waste the CPU, larger ones the steps.
+BATCHES, MIN_BATCH, MAX_BATCH = 32, 64, 256
+# Divided by the number of rows, as a prior is.
+WEIGHT_DECAY = 10.0
+# An outlier has a huge gradient; a short memory of squared gradients recovers from one quickly.
+MAX_GRADIENT_NORM = 5.0
+SQUARES_MEMORY = 0.99
+# The weights kept are an average over about the last ninth of the steps. That removes the noise
+# of the steps as a falling learning rate would, but needs no last step fixed beforehand.
+AVERAGING = 9
+# Training ends after PATIENCE steps, plus a quarter of those before, that gain under TOLERANCE.
+STEPS_PER_CHECK = 25
+PATIENCE = 300
+TOLERANCE = 5e-4
+# A network grows too sure long before its locations stop improving. So each check tries these
+# factors on the scales, and judges the weights at the best one.
+WIDENINGS = 1.25 ** np.arange(8)
+# A check mixes in this much of a heavy-tailed density, so that no single outlier ends training.
+OUTLIER_SHARE = 1e-3
+
+
+class FittedNetworks(NamedTuple):
+    """What `Networks.fit` returns."""
+
+    units: Units
+    input_warp: Warp
+    link: Link
+    weights: Weights  # with a first axis of members
+    widening: Float[Array, ""]  # the factor on every scale; far above 1 if the rows were too few
+    converged: Bool[Array, ""]  # whether the held-out rows ended training, not `max_steps`
+    steps: Int[Array, ""]  # how many were taken
+
+    def members(self, x: ArrayLike) -> GaussianMixture:
+        """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
+        return self.units.mixture(*_evaluate(self, self.units.inputs(x)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Networks:
+    """An ensemble of networks that each map x to a mixture of normals. It needs no features.
+
+    Each of the `members` has two hidden layers of `width` units and mixes `components` normals.
+    Adam trains them at `learning_rate` until held-out rows stop gaining, or for `max_steps`.
+
+    >>> x, noise = jax.random.normal(jax.random.key(0), (2, 500))
+    >>> fitted = Networks().fit(jax.random.key(1), x, jnp.abs(x) + 0.1 * noise)
+    >>> members = fitted.members(jnp.array([-1.5, 1.0]))
+    >>> members.batch_shape, bool(fitted.converged)
+    ((2, 10), True)
+    >>> [round(float(mean), 1) for mean in members.mean.mean(-1)]
+    [1.5, 1.0]
+    """
+
+    members: int = 10
+    components: int = 4
+    width: int = 32
+    learning_rate: float = 0.02
+    max_steps: int = 6000
+
+    def __post_init__(self) -> None:
+        for name in ("members", "components", "width", "max_steps"):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Integral) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if not 0 < self.learning_rate < math.inf:
+            raise ValueError(f"learning_rate must be positive, not {self.learning_rate!r}")
+
+    def fit(
+        self, key: Array, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None
+    ) -> FittedNetworks:
+        """Learn from the rows that `mask` marks, or from all. No other row has any influence."""
+        return _fit(self, key, *prepare(x, y, mask, min_rows=MIN_ROWS))
+
+
+class _Shares(NamedTuple):
+    """A shuffle of the usable rows, read as a ring: a member holds out those after its `start`."""
+
+    order: Int[Array, " row"]
+    start: Int[Array, "member 1"]
+    held_out: Int[Array, ""]
+    rows: Int[Array, ""]
+
+    def at(self, positions: Array) -> Array:
+        return self.order[(self.start + positions) % self.rows]
+
+
+class _Training(NamedTuple):
+    step: Int[Array, ""]
+    weights: Weights
+    optimiser: optax.OptState
+    average: Weights
+
+
+class _Best(NamedTuple):
+    loss: Float[Array, ""]
+    weights: Weights
+    widening: Float[Array, ""]
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(model: Networks, key: Array, data: TrainingSet, units: Units) -> FittedNetworks:
+    # One call for the inputs and the target compiles once.
+    warps = jax.vmap(fit_warp, (1, None))(jnp.column_stack([data.x, data.y]), data.mask)
+    input_warp, target_warp = Warp(*(w[:-1] for w in warps)), Warp(*(w[-1] for w in warps))
+    link = Link(target_warp, _finest_step(data.y, data.mask) / 2)
+    data = data._replace(x=input_warp.forward(data.x))
+
+    best, converged, steps = _train(model, key, data, link)
+    # Mixing the members widens the predictive too, and does about half of what one member needs.
+    widening = jnp.sqrt(best.widening)
+    converged &= jnp.isfinite(best.loss * units.y.spread)
+    return FittedNetworks(units, input_warp, link, best.weights, widening, converged, steps)
+
+
+@jax.jit
+def _evaluate(fitted: FittedNetworks, x: Array) -> tuple[Array, Array, Array]:
+    """The weights, means and scales of the components, with axes (row, member, component)."""
+
+    def row(x: Array) -> tuple[Array, Array, Array]:
+        each = jax.vmap(mixture, (0, None, None))(fitted.weights, fitted.link, x[None])
+        log_weights, loc, scale = (part[..., 0] for part in each)
+        return jnp.exp(log_weights), loc, fitted.widening * scale
+
+    # In batches, since the hidden layers are many times larger than the result.
+    return jax.lax.map(row, fitted.input_warp.forward(x), batch_size=MAX_HELD_OUT)
+
+
+def _train(
+    model: Networks, key: Array, data: TrainingSet, link: Link
+) -> tuple[_Best, Array, Array]:
+    """Train the members in step. Their held-out rows, pooled, pick one moment to stop them all."""
+    share_key, weight_key, batch_key = jax.random.split(key, 3)
+    shares = _share_rows(share_key, data.mask, model.members)
+    rows = shares.rows.astype(data.y.dtype)
+    batch_size = min(max(len(data.y) // BATCHES, MIN_BATCH), MAX_BATCH)
+    steps_per_check = min(STEPS_PER_CHECK, model.max_steps)
+    optimiser = optax.chain(
+        optax.clip_by_global_norm(MAX_GRADIENT_NORM),
+        optax.adamw(
+            model.learning_rate,
+            b2=SQUARES_MEMORY,
+            weight_decay=WEIGHT_DECAY / rows,
+            mask=Weights(layers=True, biases=False, trend=False),  # type: ignore[arg-type]
+        ),
+    )
+
+    def loss(weights: Weights, batch: Array) -> Array:
+        fit = mixture(weights, link, data.x[batch]).log_density(data.y[batch])
+        return sparsity_penalty(weights, rows) - fit.mean()
+
+    def step(now: _Training, batches: Int[Array, "member batch"]) -> tuple[_Training, None]:
+        gradients = jax.vmap(jax.grad(loss))(now.weights, batches)
+        updates, state = jax.vmap(optimiser.update)(gradients, now.optimiser, now.weights)
+        weights = optax.apply_updates(now.weights, updates)
+        share = AVERAGING / (now.step.astype(rows.dtype) + AVERAGING)
+        average = optax.incremental_update(weights, now.average, share)
+        return _Training(now.step + 1, weights, state, average), None
+
+    def train_and_check(carry: tuple[_Training, _Best, Array]) -> tuple[_Training, _Best, Array]:
+        now, best, deadline = carry
+        shape = (steps_per_check, model.members, batch_size)
+        positions = jax.random.randint(
+            jax.random.fold_in(batch_key, now.step), shape, shares.held_out, shares.rows
+        )
+        now, _ = jax.lax.scan(step, now, shares.at(positions))
+        latest = _check(now.average, link, data, shares)
+        gained = latest.loss < best.loss - TOLERANCE
+        deadline = jnp.where(gained, now.step + now.step // 4 + PATIENCE, deadline)
+        return now, optax.tree.where(latest.loss < best.loss, latest, best), deadline
+
+    def unfinished(carry: tuple[_Training, _Best, Array]) -> Array:
+        now, _, deadline = carry
+        return (now.step < deadline) & (now.step + steps_per_check <= model.max_steps)
+
+    start = partial(initial_weights, x=data.x, width=model.width, components=model.components)
+    weights = jax.vmap(start)(jax.random.split(weight_key, model.members))
+    first = _Training(jnp.int32(0), weights, jax.vmap(optimiser.init)(weights), weights)
+    # If no check ever gives a finite loss, the widening stays NaN, and so do the members.
+    none_yet = _Best(jnp.full_like(rows, jnp.inf), weights, jnp.full_like(rows, jnp.nan))
+    last, best, deadline = jax.lax.while_loop(
+        unfinished, train_and_check, (first, none_yet, jnp.int32(PATIENCE))
+    )
+    return best, last.step >= deadline, last.step
+
+
+def _share_rows(key: Array, mask: Array, members: int) -> _Shares:
+    rows = mask.sum()
+    order = jnp.argsort(jnp.where(mask, jax.random.uniform(key, mask.shape), jnp.inf))
+    start = jnp.linspace(0, rows, members, endpoint=False).astype(int)[:, None]
+    return _Shares(order, start, jnp.minimum(rows // HELD_OUT_PARTS, MAX_HELD_OUT), rows)
+
+
+def _check(weights: Weights, link: Link, data: TrainingSet, shares: _Shares) -> _Best:
+    """The members' mean loss on their held-out rows, at the best widening."""
+    positions = jnp.arange(min(len(data.y) // HELD_OUT_PARTS, MAX_HELD_OUT))
+    widenings = jnp.asarray(WIDENINGS, data.y.dtype)
+
+    def losses(weights: Weights, held_out: Array) -> Float[Array, " widening"]:
+        p, y = mixture(weights, link, data.x[held_out]), data.y[held_out]
+        fit = jax.vmap(lambda by: p._replace(scale=by * p.scale).log_density(y))(widenings)
+        warped = link.warp.forward(y)
+        cauchy = 1 / (jnp.pi * (1 + warped**2) * link.warp.inverse(warped)[1])
+        robust = jnp.logaddexp(fit, jnp.log(OUTLIER_SHARE * cauchy)[None])
+        return -robust.mean(1, where=(positions < shares.held_out)[None])
+
+    loss = jax.vmap(losses)(weights, shares.at(positions)).mean(0)
+    return _Best(loss.min(), weights, widenings[loss.argmin()])
+
+
+def _finest_step(y: Array, mask: Array) -> Array:
+    """The smallest gap between two values of y.
+
+    Components narrower than half of it would fit the rounding of whole numbers, as a row of spikes.
+    """
+    gaps = jnp.diff(jnp.sort(jnp.where(mask, y, jnp.inf)))
+    return gaps.min(where=gaps > 0, initial=jnp.inf)

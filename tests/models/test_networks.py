@@ -1,0 +1,146 @@
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from questjax.models import Networks
+
+# Every test fits the same shapes, so the training is compiled once.
+ROWS, INPUTS = 1000, 4
+KEY = jax.random.key(0)
+
+
+def bimodal(x, rng):
+    centre, offset = np.sin(np.pi * x[:, 0]), 0.5 + np.abs(x[:, 0])
+    y = rng.normal(centre + offset * rng.choice([-1, 1], len(x)), 0.2)
+    each = [stats.norm.logpdf(y, centre + side * offset, 0.2) for side in (-1, 1)]
+    return y, np.logaddexp(*each) - np.log(2)
+
+
+def linear(x, rng):
+    p = stats.norm(x @ [3.0, -2.0, 1.0, 0.0], 0.5)
+    y = p.rvs(random_state=rng)
+    return y, p.logpdf(y)
+
+
+def lognormal(x, rng):
+    p = stats.lognorm(0.5, scale=np.exp(x[:, 0] + x[:, 1] * x[:, 2] / 2))
+    y = p.rvs(random_state=rng)
+    return y, p.logpdf(y)
+
+
+def heavy_tailed(x, rng):
+    p = stats.t(2, 2 * np.abs(x[:, 0]), 0.3)
+    y = p.rvs(random_state=rng)
+    return y, p.logpdf(y)
+
+
+def draw(process, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-2, 2, (ROWS, INPUTS))
+    return x, *process(x, rng)
+
+
+def log_density(fitted, x, y):
+    each = np.asarray(fitted.members(x).log_prob(y[:, None]))
+    return special.logsumexp(each, axis=1) - np.log(each.shape[1])
+
+
+def divergence(fitted, process):
+    """The Kullback–Leibler divergence from the truth on fresh rows, with no row worth over 10."""
+    x, y, truth = draw(process, seed=1)
+    return np.minimum(truth - log_density(fitted, x, y), 10).mean()
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return Networks().fit(KEY, *draw(bimodal)[:2])
+
+
+@pytest.mark.parametrize("process", [bimodal, linear, lognormal, heavy_tailed])
+def test_comes_close_to_the_true_density_with_no_features(process):
+    fitted = Networks().fit(KEY, *draw(process)[:2])
+    assert fitted.converged
+    assert divergence(fitted, process) < 0.12
+
+
+def test_a_hundred_rows_are_not_overfitted():
+    fitted = Networks().fit(KEY, *draw(linear)[:2], np.arange(ROWS) < 100)
+    assert divergence(fitted, linear) < 0.15
+
+
+def test_one_wild_row_does_not_spoil_the_fit():
+    x, y, _ = draw(linear)
+    x[0, 0], y[1] = 1e4, 1e4
+    assert divergence(Networks().fit(KEY, x, y), linear) < 0.12
+
+
+def test_whole_numbers_get_no_spikes():
+    x, _, _ = draw(linear)
+    rate = np.exp(x[:, 0] / 2 + 1)
+    y = np.random.default_rng(0).poisson(rate)
+    fitted = Networks().fit(KEY, x, y)
+    assert fitted.members(x).scale.min() >= 0.5
+    assert abs(np.mean(stats.poisson.logpmf(y, rate) - log_density(fitted, x, y))) < 0.08
+
+
+def test_rows_outside_the_mask_have_no_influence():
+    x, y, _ = draw(linear)
+    mask = np.arange(ROWS) % 3 == 0
+    spoilt = np.where(mask[:, None], x, 1e6), np.where(mask, y, np.nan)
+    np.testing.assert_array_equal(
+        Networks().fit(KEY, x, y, mask).members(x).loc,
+        Networks().fit(KEY, *spoilt, mask).members(x).loc,
+    )
+
+
+def test_units_do_not_matter(fitted):
+    x, y, _ = draw(bimodal)
+    other_x, other_y = x * [1e-6, 1, 1e6, 50] + [0, 1.7e9, 0, -3], 1e5 * y - 2e6
+    other = log_density(Networks().fit(KEY, other_x, other_y), other_x, other_y) + np.log(1e5)
+    assert np.abs(other - log_density(fitted, x, y)).mean() < 0.02
+
+
+def test_members_disagree_more_away_from_the_data(fitted):
+    x = np.outer([0.5, 4.0, 1e30], [1, 0, 0, 0])
+    members = fitted.members(x)
+    inside, outside, _ = np.std(np.asarray(members.mean, float), axis=1)
+    assert outside > 5 * inside
+    assert np.isfinite(members.variance).all()
+
+
+def test_under_jit_a_bad_row_is_nan_alone(fitted):
+    x = np.array([[0.0, 0, 0, 0], [np.nan, 0, 0, 0]])
+    mean = jax.jit(lambda fitted, x: fitted.members(x).mean)(fitted, x)
+    assert np.isfinite(mean[0]).all() and np.isnan(mean[1]).all()
+
+
+def test_says_when_it_ran_out_of_steps():
+    fitted = Networks(members=2, components=1, max_steps=30).fit(KEY, *draw(linear)[:2])
+    assert not fitted.converged and 0 < fitted.steps <= 30
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_lowers_for_accelerators(x64):
+    with jax.enable_x64(x64):
+        x, y = jax.ShapeDtypeStruct((50, 2), float), jax.ShapeDtypeStruct((50,), float)
+        means = jax.jit(lambda key, x, y: Networks().fit(key, x, y).members(x).mean)
+        exported = jax.export.export(means, platforms=["cuda", "tpu"])(KEY, x, y)
+    (result,) = exported.out_avals
+    assert (result.shape, result.dtype) == ((50, 10), np.float64 if x64 else np.float32)
+    lines = exported.mlir_module().splitlines()
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    "setting", [{"members": 0}, {"width": 2.5}, {"max_steps": -1}, {"learning_rate": np.nan}]
+)
+def test_bad_settings_are_named(setting):
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        Networks(**setting)
+
+
+def test_too_few_rows_are_refused():
+    with pytest.raises(ValueError, match="at least 10"):
+        Networks().fit(KEY, np.arange(9.0), np.arange(9.0))
