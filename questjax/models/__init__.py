@@ -2,9 +2,11 @@
 
 from questjax.models.experts import Experts
 from questjax.models.inputs import Fitted, Model
+from questjax.models.networks import Networks
 
 __all__ = [
     "Experts",
     "Fitted",
     "Model",
+    "Networks",
 ]
