@@ -1,0 +1,43 @@
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from questjax.tasks import selective
+
+
+def test_ties_count_as_the_average_over_all_orderings():
+    score = np.array([2, np.nan, 1, 2, np.inf, 2, np.nan])
+    loss = np.random.default_rng(0).random(7)
+    shuffles = map(np.array, itertools.permutations(range(7)))
+    orders = [rows[np.argsort(score[rows], kind="stable")] for rows in shuffles]
+    kept = np.arange(1, 8)
+    want = (np.cumsum(loss[orders], axis=1) / kept).mean(0)
+    assert_allclose(selective.retention_curve(score, loss, retentions=kept / 7), want)
+
+
+def test_areas_of_a_perfect_a_constant_and_a_perverse_score():
+    loss = (np.arange(500) + 0.5) / 500
+    line = (1 - 0.05**2) / 4
+    assert_allclose(selective.aurc([loss, 0 * loss, -loss], loss), [line, 0.475, 0.95 - line])
+
+
+def test_at_least_one_row_is_kept():
+    assert_allclose(selective.retention_curve([2, 1], [5, 3])[[0, -1]], [3, 4])
+
+
+@pytest.mark.parametrize(
+    ("score", "loss", "retentions", "message"),
+    [
+        ([1, 2], [1], [1], "score and loss need the same number of rows"),
+        ([], [], [1], "at least one"),
+        (np.ones((2, 2)), np.ones((3, 2)), [1], "must broadcast"),
+        ([1, 2], [1, np.nan], [1], "loss must not hold NaN"),
+        ([1, 2], [1, 2], [0], "retentions"),
+        ([1, 2], [1, 2], [50], "retentions"),
+    ],
+)
+def test_bad_input_is_named(score, loss, retentions, message):
+    with pytest.raises(ValueError, match=message):
+        selective.retention_curve(score, loss, retentions=retentions)
