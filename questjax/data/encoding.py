@@ -16,6 +16,8 @@ __all__ = ["Encoding", "encode", "find_column", "learn_encoding", "target_values
 
 # Each category is an input of its own, so the rarest of a long list share one.
 MAX_CATEGORIES = 30
+# Flags that mark fewer of the rows than this, all together, cost more than they can tell.
+MIN_FLAGGED_SHARE = 0.05
 # Up to this many distinct texts are categories even in a table so short that few of them recur.
 FEW_CATEGORIES = 10
 SECONDS_PER_DAY = 86_400
@@ -269,7 +271,8 @@ def _categories(values: pd.Series) -> tuple[Categories | None, str]:
     if len(counts) == 1:
         return None, f"left out, since it is {'constant' if counts.index[0] else 'empty'}"
     distinct, filled = values.nunique(), values.count()
-    if distinct == filled > 2 or (distinct > FEW_CATEGORIES and 2 * distinct > filled):
+    scattered = counts.iloc[:MAX_CATEGORIES].sum() < MIN_FLAGGED_SHARE * len(values)
+    if scattered or distinct == filled > 2 or (distinct > FEW_CATEGORIES and 2 * distinct > filled):
         return None, "left out as an identifier, since its values seldom recur"
     # A flag that is set in one row alone would let the model learn that row by heart.
     kept = max(1, min(int((counts > 1).sum()), MAX_CATEGORIES))

@@ -11,11 +11,13 @@ import pandas as pd
 from questjax.data import table_cells
 from questjax.data.table_cells import CURRENCIES, fold, is_missing, tidy
 
-# A column is of a kind if this share of its cells are. Fewer faults than that are slips, and
-# more suggest codes such as 1, 2, 3a.
+# A column is of a kind if this share of its cells are, or all but one. Fewer faults than that
+# are slips, and more suggest codes such as 1, 2, 3a.
 MIN_SHARE = 0.8
 # Leading zeros, or more digits than a float holds, mark a code and not a quantity.
 CODE = re.compile(r"0\d+|\d{17,}")
+# How many distinct cells are searched for one that shows the user how the column was read.
+MAX_EXAMINED = 10_000
 
 
 class Choice(NamedTuple):
@@ -116,6 +118,10 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
     if not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(_as_text, na_action="ignore").astype("str")
     codes, distinct = pd.factorize(column.fillna(""))
+    if wanted in (None, Format("numbers")) and _has_plain_decimals(distinct):
+        numbers = distinct.where(distinct != "").astype(float).to_numpy()
+        unread = np.full(len(numbers), np.nan)
+        return Readings(Format("numbers"), distinct.to_numpy(object), codes, numbers, unread)
     texts = np.array([tidy(text) for text in distinct.tolist()], object)
     # How often each cell occurs, with gaps not counted.
     counts = np.bincount(codes, minlength=len(texts)) * [not is_missing(text) for text in texts]
@@ -132,7 +138,8 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
         for kind in ("numbers", "dates", "times"):
             first, second, unit = _values(kind, texts, counts, None)
             faulty = pd.isna(first) & pd.isna(second) & (counts > 0)
-            if counts[~faulty].sum() >= MIN_SHARE * counts.sum():
+            good, bad = counts[~faulty].sum(), counts[faulty].sum()
+            if good >= MIN_SHARE * (good + bad) or bad == 1 < good:
                 found = Format(kind, unit, frozenset(texts[faulty]))
                 return Readings(found, texts, codes, first, second)
         return as_text
@@ -147,6 +154,12 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
         kind = f"{wanted.kind} in {wanted.unit}" if wanted.unit else wanted.kind
         raise ValueError(f"column {column.name!r} should hold {kind}, but has {where}")
     return Readings(wanted._replace(faults=frozenset(texts[faulty])), texts, codes, first, second)
+
+
+def _has_plain_decimals(texts: pd.Index) -> bool:
+    """Whether all are bare numbers with an evident decimal point, which can be read in bulk."""
+    plain = texts.str.fullmatch(r"(-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?)?").all()
+    return bool(plain and texts.str.contains(r"\.(?:[0-9]{1,2}|[0-9]{4,})$").any())
 
 
 def _as_text(value: Any) -> str:
@@ -233,8 +246,9 @@ def _settle(
 
 def _example(kind: str, texts: np.ndarray, values: np.ndarray, open_: np.ndarray) -> list[str]:
     """How one cell was read, if any is not in the plainest form; one that was in doubt, if any."""
-    plain = re.compile(r"[-+]?\d*\.?\d*([eE][-+]?\d+)?" if kind == "numbers" else r"\d{4}-.*")
-    for place in np.flatnonzero(pd.notna(values))[np.argsort(~open_[pd.notna(values)])]:
+    plain = re.compile(r"[-+]?(inf|\d*\.?\d*([eE][-+]?\d+)?)" if kind == "numbers" else r"\d{4}-.*")
+    known = np.flatnonzero(pd.notna(values))
+    for place in known[np.argsort(~open_[known], kind="stable")][:MAX_EXAMINED]:
         text, value = texts[place], values[place]
         if not plain.fullmatch(text) or (open_[place] and float(text) != value):
             shown = f"{value:.15g}" if kind == "numbers" else str(pd.Timestamp(value).date())

@@ -42,7 +42,7 @@ def find_table(
         "above the header": [line for line in filled if line < header_line],
         "blank": [line for line in rows if header_line < line < last and line not in filled],
         "the header again": [line for line, row in body.items() if row == header],
-        "units": [line for line in islice(body, 1) if _is_units(body[line], typed)],
+        "units or a rule": [line for line in islice(body, 1) if _is_units(body[line], typed)],
         "totals or remarks below the data": _footer(body, len(header), typed),
     }
     for reason, lines in left_out.items():
@@ -104,7 +104,9 @@ def _header_line(sample: Rows, typed: set[int], known: set[str]) -> int:
 
 
 def _is_units(row: list[str], typed: set[int]) -> bool:
-    """Whether a row has words in place of values, and is not just a row with one faulty cell."""
+    """Whether a row has only dashes, or words in place of values and not just one faulty cell."""
+    if re.fullmatch(r"[-=: ]+", "".join(row)):
+        return True
     if any(VALUE.match(tidy(cell)) for cell in row):
         return False
     words = _words(row, typed)

@@ -114,6 +114,11 @@ def test_numbered_labels_that_recur_are_categories():
     assert encode(encoding, pd.DataFrame({"store_id": [20.0, 10.0]})).tolist() == [[0, 1], [0, 0]]
 
 
+def test_labels_that_recur_only_a_few_times_are_identifiers():
+    table = pd.DataFrame({"rownames": np.tile(np.arange(1000), 3), "size": np.arange(3000) / 7})
+    assert learn_encoding(table).columns == ("size",)
+
+
 def test_arrays_keep_float64_and_their_width():
     x = 1.7e9 + np.array([0.0, 0.5, 3.0])
     encoding = learn_encoding(x)
