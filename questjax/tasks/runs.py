@@ -1,5 +1,6 @@
 """An experiment's folder: each finished seed is kept, so that a run can resume or be split."""
 
+import csv
 import io
 import json
 import os
@@ -104,6 +105,20 @@ class Run:
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace the file at `path`, so that no reader and no crash ever meets half of it."""
     _draft(path, content).replace(path)
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table, whose first row is its header, atomically."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def write_png(path: Path, figure: Any) -> None:
+    """Write a Matplotlib figure atomically."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    write_atomically(path, picture.getvalue())
 
 
 def npz_bytes(arrays: Arrays) -> bytes:
