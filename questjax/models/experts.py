@@ -89,7 +89,7 @@ def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedE
     trend = matmul(basis, data.y) / rows
     residual = jnp.where(data.mask, data.y - matmul(trend, basis), 0)
     noise = jnp.maximum(jnp.sqrt((residual**2).sum() / (rows - rank - 1)), MIN_SCALE)
-    min_scale = jnp.maximum(_rounding_noise(data.y, data.mask), MIN_SCALE)
+    min_scale = jnp.maximum(data.rounding_noise(), MIN_SCALE)
     problem = em.Problem(basis, residual / noise, rank + 1, min_scale / noise)
 
     def member(bits: Array) -> tuple[Mixture, Array, Array, Array]:
@@ -128,16 +128,6 @@ def _whitening(x: Float[Array, "row input"], rows: Array) -> tuple[Array, Array]
 
 def _basis(x: Float[Array, "row input"], whitening: Array) -> Float[Array, "term row"]:
     return jnp.concatenate([jnp.ones_like(x[:, :1]).T, matmul(whitening, x.T)])
-
-
-def _rounding_noise(y: Array, mask: Array) -> Array:
-    """The standard deviation of rounding to y's finest step, if y has ties, and otherwise 0.
-
-    A narrower expert would model the rounding: it would sit on one repeated value as a spike.
-    """
-    steps = jnp.diff(jnp.sort(jnp.where(mask, y, jnp.inf)))
-    finest = steps.min(where=steps > 0, initial=jnp.inf)
-    return jnp.where((steps == 0).any(), finest / 12**0.5, 0)
 
 
 def _bootstrap(bits: UInt32[Array, " row"], mask: Bool[Array, " row"]) -> Int[Array, " row"]:

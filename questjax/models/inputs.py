@@ -79,6 +79,15 @@ class TrainingSet(NamedTuple):
     y: Float[Array, " row"]
     mask: Bool[Array, " row"]
 
+    def rounding_noise(self) -> Float[Array, ""]:
+        """The standard deviation of rounding to y's finest step, if y has ties, and otherwise 0.
+
+        A narrower component would model the rounding, as a spike on one repeated value.
+        """
+        steps = jnp.diff(jnp.sort(jnp.where(self.mask, self.y, jnp.inf)))
+        finest = steps.min(where=steps > 0, initial=jnp.inf)
+        return jnp.where((steps == 0).any(), finest / 12**0.5, 0)
+
 
 def prepare(
     x: ArrayLike, y: ArrayLike, mask: ArrayLike | None, *, min_rows: int
