@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Int
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import chains
 from questjax.models.bumps import Bumps, place_bumps
-from questjax.models.experts import _rounding_noise
 from questjax.models.inputs import TrainingSet, Units, prepare
 
 # Prior standard deviations of the coefficients of (logit, mean, log scale), on standardised data,
@@ -135,7 +134,7 @@ def _fit(model: Bayesian, key: Array, data: TrainingSet, units: Units) -> Fitted
     bumps = place_bumps(data.x, data.mask, model.bumps)
     kinds = jnp.array([0] + [1] * data.x.shape[1] + [2] * model.bumps)
     own, shared = jnp.array([OWN_PRIOR, SHARED_PRIOR], data.y.dtype)[:, kinds, :, None]
-    min_scale = jnp.maximum(_rounding_noise(data.y, data.mask), MIN_SCALE)
+    min_scale = jnp.maximum(data.rounding_noise(), MIN_SCALE)
     posterior = _Posterior(own, shared, bumps.features(data.x), min_scale, data)
 
     keys = jax.random.split(key, model.chains)
