@@ -47,6 +47,8 @@ TOLERANCE = 5e-4
 WIDENINGS = 1.25 ** np.arange(8)
 # A check mixes in this much of a heavy-tailed density, so that no single outlier ends training.
 OUTLIER_SHARE = 1e-3
+# A repeated value is blurred by this times its share of the rows, in spreads of the warped y.
+TIE_BLUR = 0.2
 
 
 class FittedNetworks(NamedTuple):
@@ -132,10 +134,11 @@ def _fit(model: Networks, key: Array, data: TrainingSet, units: Units) -> Fitted
     # One call for the inputs and the target compiles once.
     warps = jax.vmap(fit_warp, (1, None))(jnp.column_stack([data.x, data.y]), data.mask)
     input_warp, target_warp = Warp(*(w[:-1] for w in warps)), Warp(*(w[-1] for w in warps))
-    link = Link(target_warp, _finest_step(data.y, data.mask) / 2)
-    data = data._replace(x=input_warp.forward(data.x))
+    blur_key, training_key = jax.random.split(key)
+    y, link = _soften_ties(blur_key, data, target_warp)
+    data = TrainingSet(input_warp.forward(data.x), y, data.mask)
 
-    best, converged, steps = _train(model, key, data, link)
+    best, converged, steps = _train(model, training_key, data, link)
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
     converged &= jnp.isfinite(best.loss * units.y.spread)
@@ -237,10 +240,16 @@ def _check(weights: Weights, link: Link, data: TrainingSet, shares: _Shares) -> 
     return _Best(loss.min(), weights, widenings[loss.argmin()])
 
 
-def _finest_step(y: Array, mask: Array) -> Array:
-    """The smallest gap between two values of y.
+def _soften_ties(key: Array, data: TrainingSet, warp: Warp) -> tuple[Array, Link]:
+    """Blur the values of y that recur, and keep the components wider than y's rounding.
 
-    Components narrower than half of it would fit the rounding of whole numbers, as a row of spikes.
+    A spike on a repeated value, such as a zero, gains without limit as it narrows, and training
+    would go on for its sake. Whole numbers would get a row of such spikes.
     """
-    gaps = jnp.diff(jnp.sort(jnp.where(mask, y, jnp.inf)))
-    return gaps.min(where=gaps > 0, initial=jnp.inf)
+    ordered = jnp.sort(jnp.where(data.mask, data.y, jnp.inf))
+    gaps = jnp.diff(ordered)
+    others = jnp.searchsorted(ordered, data.y, "right") - jnp.searchsorted(ordered, data.y) - 1
+    blur = TIE_BLUR * others.astype(gaps.dtype) / data.mask.sum(dtype=gaps.dtype)
+    _, slope = warp.inverse(warp.forward(data.y))
+    y = data.y + blur * slope * jax.random.normal(key, data.y.shape, gaps.dtype)
+    return y, Link(warp, gaps.min(where=gaps > 0, initial=jnp.inf) / 2)

@@ -115,9 +115,19 @@ def test_under_jit_a_bad_row_is_nan_alone(fitted):
     assert np.isfinite(mean[0]).all() and np.isnan(mean[1]).all()
 
 
+def test_a_pile_of_zeros_does_not_prolong_training():
+    x, y, _ = draw(lognormal)
+    fitted = Networks().fit(KEY, x, np.where(np.arange(ROWS) % 2, y, 0))
+    near_zero = np.diff(fitted.members(x).cdf(np.array([-0.02, 0.02])[:, None, None]), axis=0)
+    assert fitted.steps < 2000
+    assert near_zero.mean() == pytest.approx(0.5, abs=0.05)
+
+
 def test_says_when_it_ran_out_of_steps():
-    fitted = Networks(members=2, components=1, max_steps=30).fit(KEY, *draw(linear)[:2])
-    assert not fitted.converged and 0 < fitted.steps <= 30
+    x, _, _ = draw(linear)
+    # With no noise there is always more to gain.
+    fitted = Networks().fit(KEY, x, np.sin(3 * x[:, 0]) * x[:, 1])
+    assert not fitted.converged and fitted.steps == Networks().max_steps
 
 
 @pytest.mark.parametrize("x64", [False, True])
