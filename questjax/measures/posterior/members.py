@@ -30,6 +30,8 @@ from questjax.measures.posterior.sites import (
 # Far above the rounding of two routes to one log density, far below a misplaced axis.
 AGREEMENT = 1e-2
 
+_CONSTANT = "site {!r} has the same distribution under every draw, so it has no members"
+
 
 def posterior_members(
     model: Callable,
@@ -62,25 +64,26 @@ def posterior_members(
         )
     # A site on which no other depends is one more outcome: it needs no draws, and those that it
     # has may belong to other inputs.
-    parents = find_parents(bound, sites, sites.latent) - {site}
-    names = [name for name in sites.latent if name in parents]
+    parents = find_parents(bound, sites, sites.latent)
+    names = [name for name in sites.latent if name in parents and name != site]
     if not names:
-        raise ValueError(f"site {site!r} depends on no latent site, so draws give it no members")
+        raise ValueError(_CONSTANT.format(site))
     flat = {
         name: array.reshape(-1, *array.shape[2:])
         for name, array in read_draws(draws, sites, names).items()
     }
-    unused = {name: sites.values[name] for name in sites.latent if name not in [*names, site]}
+    unused = {name: sites.values[name] for name in sites.latent if name not in parents}
 
     def likelihood(draw: dict[str, Array], index: Any) -> Distribution:
         zeros = {name: jnp.zeros(value.shape, value.dtype) for name, value in unused.items()}
         # Each draw has its own seed, for a series whose steps depend on its earlier values.
         return run(bound, draw | zeros, jax.random.key(index))[site]["fn"]
 
-    return _stack(likelihood, flat, sites.batch_size)
+    return _stack(site, likelihood, flat, sites.batch_size)
 
 
 def _stack(
+    site: str,
     likelihood: Callable[[dict[str, Array], Any], Distribution],
     draws: dict[str, Array],
     batch_size: int,
@@ -96,7 +99,7 @@ def _stack(
 
     varies = [bool(source) for source in eval_provenance(arrays, inputs=last)]
     if not any(varies):
-        raise ValueError("site has the same distribution under every draw, so it has no members")
+        raise ValueError(_CONSTANT.format(site))
 
     @jax.jit
     def varying_arrays(draws: dict[str, Array]) -> list[Array]:
@@ -116,9 +119,13 @@ def _stack(
 
     def new_array(shared: Any, inner: int) -> Any:
         if not next(flags):
-            return shared if shared.ndim <= inner else jnp.expand_dims(shared, -inner - 1)
-        array = next(stacked).reshape(count, *(1,) * (inner - shared.ndim), *shared.shape)
-        array = jnp.moveaxis(array, 0, -inner - 1)
+            array = shared if shared.ndim <= inner else jnp.expand_dims(shared, -inner - 1)
+            # NumPyro's multivariate normal fails where its loc has fewer rows than its scale.
+            if not family.event_dim:
+                return array
+        else:
+            array = next(stacked).reshape(count, *(1,) * (inner - shared.ndim), *shared.shape)
+            array = jnp.moveaxis(array, 0, -inner - 1)
         return jnp.broadcast_to(array, new_batch_shape(shared.shape, inner))
 
     members = rebuild(family, new_array, new_batch_shape)

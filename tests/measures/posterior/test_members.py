@@ -1,0 +1,201 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import LocScaleReparam
+
+import questjax as qj
+from questjax.measures.posterior.parameters import parameters
+
+# As many rows as components and as draws, so that a misplaced axis broadcasts and must be caught
+# by its values.
+X = np.float32([0.5, 1.0, 2.0])
+A = np.float32([0.6, 0.9, 1.7])
+STEPS = np.float32([0.0, 1.0, 3.0])
+
+
+class Logistic(dist.Distribution):
+    """A user's class, which declares nothing about its attributes."""
+
+    support = dist.constraints.real
+
+    def __init__(self, centre, width):
+        self.centre, self.width = centre, width
+        super().__init__(jnp.broadcast_shapes(jnp.shape(centre), jnp.shape(width)))
+
+    def log_prob(self, value):
+        return jax.scipy.stats.logistic.logpdf(value, self.centre, self.width)
+
+    def sample(self, key, sample_shape=()):
+        return self.centre + self.width * jax.random.logistic(key, self.shape(sample_shape))
+
+
+LIKELIHOODS = {
+    "student": lambda a: dist.StudentT(2 + a, a * X, 0.5),
+    "gamma": lambda a: dist.Gamma(3 * a, X),
+    "counts": lambda a: dist.NegativeBinomial2(a * X, a),
+    "zero-inflated": lambda a: dist.ZeroInflatedPoisson(a / 2, a * X),
+    "ordered": lambda a: dist.OrderedLogistic(X, a * STEPS),
+    "categories": lambda a: dist.Categorical(logits=a * STEPS).expand([3]),
+    "plate alone": lambda a: dist.Normal(a, 2.0).expand([3]),
+    "transformed": lambda a: dist.Pareto(X / 3, a),
+    "truncated": lambda a: dist.TruncatedNormal(X, a, low=-a, high=X + 1),
+    "same family": lambda a: dist.MixtureSameFamily(
+        dist.Categorical(logits=a * STEPS), dist.Normal(X[:, None] * STEPS, a)
+    ),
+    "shared components": lambda a: dist.MixtureSameFamily(
+        dist.Categorical(logits=X[:, None] * STEPS), dist.Normal(a, 1 + STEPS)
+    ),
+    "two families": lambda a: dist.MixtureGeneral(
+        dist.Categorical(np.float32([0.8, 0.2])), [dist.Normal(a * X), dist.Cauchy(0.0, a)]
+    ),
+    "gaussian mixture": lambda a: qj.GaussianMixture(1 + STEPS, X[:, None] * STEPS, a),
+    "skew normal": lambda a: qj.SkewNormal(X, 1.0, a),
+    "own class": lambda a: Logistic(X, a),
+}
+
+
+def members_of(likelihood, draws=A):
+    def model():
+        a = numpyro.sample("a", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        numpyro.sample("y", likelihood(a))
+
+    return qj.posterior_members(model, {"a": draws}, site="y")
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_each_member_is_the_likelihood_at_its_draw(name):
+    likelihood, y = LIKELIHOODS[name], np.array([1, 2, 2])
+    members = members_of(likelihood)
+
+    def densities(y):
+        one_by_one = [likelihood(jnp.asarray(a)) for a in A]
+        assert type(members) in (type(one_by_one[0]), dist.Normal, dist.CategoricalLogits)
+        return members.log_prob(y[:, None]), jnp.stack([p.log_prob(y) for p in one_by_one], -1)
+
+    assert members.batch_shape == (3, 3)
+    assert_allclose(*jax.jit(densities)(y), rtol=1e-5, atol=1e-5)
+    assert jax.eval_shape(lambda key: members.sample(key, (2,)), jax.random.key(0)).shape == (
+        2,
+        3,
+        3,
+    )
+
+
+def test_events_and_masks_are_unwrapped():
+    table = np.outer(X, [1, 2])
+    members = members_of(lambda a: dist.Normal(a * table).mask(table > 1).to_event(2), A[:2])
+    assert type(members) is dist.Normal
+    assert_allclose(members.mean, table[..., None] * A[:2], rtol=1e-6)
+
+
+def test_a_multivariate_site_keeps_its_event():
+    members = members_of(lambda a: dist.MultivariateNormal(np.outer(X, [1, 2]), a * np.eye(2)))
+    assert (members.batch_shape, members.event_shape) == ((3, 3), (2,))
+    assert_allclose(members.variance, np.broadcast_to(A[:, None], (3, 3, 2)), rtol=1e-5)
+
+
+def test_what_the_draws_share_is_stored_once():
+    members = members_of(lambda a: dist.Normal(a * X, X), np.linspace(1, 2, 700))
+    assert [array.shape for array in parameters(members)] == [(3, 700), (3, 1)]
+    assert_allclose(members.mean, np.outer(X, np.linspace(1, 2, 700)), rtol=1e-6)
+
+
+def regression(x, y=None, *, offset=0.0):
+    slope = numpyro.sample("slope", dist.Normal())
+    noise = numpyro.sample("noise", dist.HalfNormal())
+    numpyro.sample("other_outcome", dist.Normal(slope * x))
+    with numpyro.plate("rows", len(x)):
+        mean = numpyro.deterministic("mean", slope * x + offset)
+        numpyro.sample("y", dist.Normal(mean, noise), obs=y)
+
+
+DRAWS = {"slope": np.arange(6.0), "noise": np.arange(1.0, 7.0)}
+
+
+def test_grouped_chains_keywords_and_stale_entries():
+    stale = {"mean": np.zeros((6, 3)), "y": np.zeros((6, 9)), "_auto_latent": np.zeros((6, 2))}
+    grouped = {name: a.reshape(2, 3, *a.shape[1:]) for name, a in (DRAWS | stale).items()}
+    members = qj.posterior_members(
+        regression, grouped, site="y", model_args=(X,), model_kwargs={"offset": 10.0}
+    )
+    assert_allclose(members.mean, np.outer(X, DRAWS["slope"]) + 10)
+    assert_allclose(members.variance, np.tile(DRAWS["noise"] ** 2, (3, 1)))
+
+
+def test_under_jit():
+    mean = jax.jit(lambda x, d: qj.posterior_members(regression, d, site="y", model_args=(x,)).mean)
+    assert_allclose(mean(X, DRAWS), np.outer(X, DRAWS["slope"]))
+
+
+def test_reparametrised_and_discrete_latent_sites():
+    @handlers.reparam(config={"level": LocScaleReparam(0)})
+    def model():
+        level = numpyro.sample("level", dist.Normal(10.0, 2.0))
+        step = numpyro.sample("step", dist.Categorical(logits=np.zeros(3)))
+        numpyro.sample("y", dist.Normal(level + jnp.asarray(STEPS)[step]))
+
+    draws = {"level_decentered": [-1.0, 1.0], "step": [2, 1]}
+    assert_allclose(qj.posterior_members(model, draws, site="y").mean, [11, 13])
+
+
+def test_a_series_written_with_scan():
+    def model(y):
+        def step(previous, observed):
+            return numpyro.sample("y", dist.Normal(decay * previous), obs=observed), None
+
+        decay = numpyro.sample("decay", dist.Normal())
+        scan(step, jnp.float32(4), y)
+
+    members = qj.posterior_members(model, {"decay": A[:2]}, site="y", model_args=(X,))
+    assert_allclose(members.mean, np.outer([4, *X[:2]], A[:2]), rtol=1e-6)
+
+
+def test_a_learnt_param_is_never_left_at_its_first_value():
+    def model():
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("a", dist.Normal()), numpyro.param("s", 1.0))
+        )
+
+    with pytest.raises(ValueError, match=r"numpyro\.param sites 's'"):
+        qj.posterior_members(model, {"a": A}, site="y")
+    members = qj.posterior_members(handlers.substitute(model, {"s": 3.0}), {"a": A}, site="y")
+    assert_allclose(members.variance, 9)
+
+
+def test_a_class_that_cannot_take_a_member_axis_is_refused():
+    class Summed(Logistic):
+        def log_prob(self, value):
+            return jax.scipy.stats.logistic.logpdf(value, self.centre, jnp.sum(self.width))
+
+    with pytest.raises(ValueError, match="Summed whose parameters cannot take a member axis"):
+        members_of(lambda a: Summed(X, a))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"site": "z"}, "'z' is not .* which has 'noise', 'other_outcome', 'slope', 'y'"),
+        ({"site": "mean"}, "'mean' is not a sample site"),
+        ({"site": "slope"}, "'slope' has the same distribution under every draw"),
+        ({"draws": {"slope": A}}, "lack the latent sites 'noise'"),
+        ({"draws": DRAWS | {"noise": [1.0] * 5 + [np.nan]}}, "'noise' hold NaN"),
+        ({"draws": DRAWS | {"noise": A}}, "the same .* at every site"),
+        ({"draws": DRAWS | {"noise": np.ones((6, 1, 1))}}, r"'noise' have shape \(6, 1, 1\)"),
+        ({"draws": DRAWS | {"noise": ["a"] * 6}}, "'noise' must be real numbers"),
+        ({"draws": DRAWS | {"slope": 1.7e9 + np.arange(6.0)}}, "'slope' lose their spread"),
+        ({"draws": {"slope": [], "noise": []}}, "'slope' are empty"),
+        ({"draws": A}, "draws must be a dict"),
+        ({"model_args": X}, "model_args must be a tuple"),
+        ({"model": None}, "model must be a NumPyro model"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    good = {"model": regression, "draws": DRAWS, "site": "y", "model_args": (X,)}
+    with pytest.raises(ValueError, match=message):
+        qj.posterior_members(**good | change)
