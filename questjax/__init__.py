@@ -1,14 +1,37 @@
 """Uncertainty as the volume of highest density regions, in JAX."""
 
 from questjax.densities.gaussian_mixture import GaussianMixture
+from questjax.densities.grid import GridDensity
+from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
 from questjax.measures.posterior.members import posterior_members
 from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
+from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
+from questjax.measures.uncertainty import Uncertainty, uncertainty
+from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
+from questjax.regions.hdr import Region, hdr
+from questjax.regions.landmarks import Landmarks, landmarks
+from questjax.regions.places import hdr_level, mode
 
 __all__ = [
     "GaussianMixture",
+    "GridDensity",
+    "Landmarks",
+    "Region",
     "SkewNormal",
+    "Uncertainty",
+    "alpha_volume",
+    "coverage_curve",
+    "hdr",
+    "hdr_level",
     "integrated_posterior_volume",
+    "integrated_total_uncertainty",
+    "integrated_volume",
+    "landmarks",
+    "mode",
     "posterior_members",
     "posterior_volume",
+    "predictive",
+    "total_uncertainty",
+    "uncertainty",
 ]

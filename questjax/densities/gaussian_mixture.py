@@ -1,13 +1,17 @@
 """A mixture of normal distributions on the line."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
 
 
@@ -22,7 +26,11 @@ class GaussianMixture(Distribution):
     """
 
     support = constraints.real
-    pytree_data_fields = ("weights", "loc", "scale")
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "weights": constraints.simplex,
+        "loc": constraints.real_vector,
+        "scale": constraints.independent(constraints.positive, 1),
+    }
 
     def __init__(self, weights: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
         weights, loc, scale = as_float(weights), as_float(loc), as_float(scale)
@@ -36,7 +44,7 @@ class GaussianMixture(Distribution):
         weights, self.loc, self.scale = jnp.broadcast_arrays(weights, loc, scale)
         # Dividing by the absolute sum keeps a traced row of negative weights recognisably bad.
         self.weights = weights / jnp.abs(weights.sum(-1, keepdims=True))
-        super().__init__(batch_shape=shape[:-1])
+        super().__init__(batch_shape=shape[:-1], validate_args=False)
 
     def log_prob(self, value: ArrayLike) -> Array:
         each = stats.norm.logpdf(jnp.asarray(value)[..., None], self.loc, self.scale)
@@ -62,3 +70,17 @@ class GaussianMixture(Distribution):
     @property
     def variance(self) -> Array:
         return (self.weights * (self.scale**2 + (self.loc - self.mean[..., None]) ** 2)).sum(-1)
+
+
+def as_gaussian_mixture(p: Distribution) -> GaussianMixture | None:
+    """`p` as a `GaussianMixture`, if it is a normal or a mixture of normals."""
+    p = structure.unwrapped(p)
+    if structure.behaves_as(p, GaussianMixture):
+        return p
+    if structure.behaves_as(p, dist.Normal):
+        return GaussianMixture(1, as_float(p.loc)[..., None], as_float(p.scale)[..., None])
+    if isinstance(p, dist.MixtureSameFamily):
+        normal = structure.unwrapped(p.component_distribution)
+        if structure.behaves_as(normal, dist.Normal):
+            return GaussianMixture(p.mixing_distribution.probs, normal.loc, normal.scale)
+    return None

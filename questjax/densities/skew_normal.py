@@ -1,6 +1,7 @@
 """The skew normal distribution."""
 
 import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,11 @@ class SkewNormal(Distribution):
     """
 
     support = constraints.real
-    pytree_data_fields = ("loc", "scale", "skew")
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "skew": constraints.real,
+    }
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, skew: ArrayLike) -> None:
         loc, scale, skew = as_float(loc), as_float(scale), as_float(skew)
@@ -30,7 +35,7 @@ class SkewNormal(Distribution):
         require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
         require(skew, np.isfinite, "skew must be finite")
         self.loc, self.scale, self.skew = jnp.broadcast_arrays(loc, scale, skew)
-        super().__init__(batch_shape=shape)
+        super().__init__(batch_shape=shape, validate_args=False)
 
     def log_prob(self, value: ArrayLike) -> Array:
         z = (value - self.loc) / self.scale

@@ -1,0 +1,109 @@
+"""The log density of any NumPyro distribution, at any point.
+
+`log_prob` alone won't do. Under `jit` it is finite outside the support, at every depth of a
+mixture or a transform, and far from zero it sees only the few floats that lie under a peak.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import Distribution, transforms
+from numpyro.distributions.util import sum_rightmost
+
+from questjax.densities import saddle_point
+from questjax.densities.grid import GridDensity
+from questjax.densities.predictive import EqualMixture
+from questjax.densities.skew_normal import SkewNormal
+from questjax.densities.structure import behaves_as, replace, unwrapped
+
+# The families whose `loc` is a shift and whose `scale` is about the width of their one peak.
+LOCATION_SCALE = (
+    SkewNormal,
+    dist.AsymmetricLaplace,
+    dist.Cauchy,
+    dist.Gumbel,
+    dist.Laplace,
+    dist.Logistic,
+    dist.Normal,
+    dist.SoftLaplace,
+    dist.StudentT,
+)
+STACKED_MIXTURES = (dist.MixtureSameFamily, EqualMixture)
+
+
+def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array:
+    """The log density of `p` at `origin + y`, and −inf outside its support."""
+    p = unwrapped(p)
+    if isinstance(p, STACKED_MIXTURES):
+        axis = -1 - len(p.event_shape)
+        y, origin = jax.tree.map(lambda a: jnp.expand_dims(a, axis), (y, origin))
+        return _mix(p, log_density(p.component_distribution, y, origin))
+    if isinstance(p, dist.MixtureGeneral):
+        each = [log_density(part, y, origin) for part in p.component_distributions]
+        return _mix(p, jnp.stack(jnp.broadcast_arrays(*each), -1))
+    if origin is not None:
+        if is_shiftable(p):
+            return _shifted_log_density(p, y, origin)
+        y = origin + y
+    if isinstance(p, dist.Independent):
+        return sum_rightmost(log_density(p.base_dist, y), p.reinterpreted_batch_ndims)
+    y = jnp.round(y) if p.support.is_discrete else y
+    inside = p.support(y) if isinstance(p.support, dist.constraints.Constraint) else True
+    # Points outside are moved in first, or their NaN would reach the gradient.
+    moved = jnp.expand_dims(inside, tuple(range(-len(p.event_shape), 0)))
+    y = jnp.where(moved, y, jax.lax.stop_gradient(p.support.feasible_like(y)))
+    return jnp.where(inside, _inner_log_density(p, y), -jnp.inf)
+
+
+def is_shiftable(p: Distribution) -> bool:
+    """Whether `log_density` takes the origin out of p's parameters, and so rounds nothing."""
+    p = unwrapped(p)
+    if isinstance(p, STACKED_MIXTURES):
+        return is_shiftable(p.component_distribution)
+    if isinstance(p, dist.MixtureGeneral):
+        return all(map(is_shiftable, p.component_distributions))
+    if behaves_as(p, dist.TransformedDistribution):
+        return isinstance(p.transforms[-1], transforms.AffineTransform)
+    return behaves_as(p, *LOCATION_SCALE, dist.Uniform, GridDensity)
+
+
+def _shifted_log_density(p: Distribution, y: Array, origin: Array) -> Array:
+    if isinstance(p, GridDensity):
+        return p.log_prob_from_origin(y + (origin - p.origin))
+    if isinstance(p, dist.Uniform):
+        inside = (y >= p.low - origin) & (y <= p.high - origin)
+        return jnp.where(inside, -jnp.log(p.high - p.low), -jnp.inf)
+    if isinstance(p, dist.TransformedDistribution):
+        last = p.transforms[-1]
+        moved = transforms.AffineTransform(last.loc - origin, last.scale)
+        return _inner_log_density(replace(p, transforms=[*p.transforms[:-1], moved]), y)
+    return log_density(replace(p, loc=p.loc - origin), y)
+
+
+def _inner_log_density(p: Distribution, y: Array) -> Array:
+    if behaves_as(p, dist.FoldedDistribution):
+        both = jnp.stack([log_density(p.base_dist, y), log_density(p.base_dist, -y)], -1)
+        return _log_sum(both)
+    if behaves_as(p, dist.TransformedDistribution) and not p.event_shape:
+        stretch = jnp.zeros_like(y)
+        for transform in reversed(p.transforms):
+            x = transform.inv(y)
+            stretch, y = stretch + transform.log_abs_det_jacobian(x, y), x
+        value = log_density(p.base_dist, y) - stretch
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    return saddle_point.log_prob(p, y)
+
+
+def _mix(p: Distribution, each: Array) -> Array:
+    if isinstance(p, EqualMixture):
+        return _log_sum(each, 1 / each.shape[-1])
+    return _log_sum(each, p.mixing_distribution.probs)
+
+
+def _log_sum(each: Array, weights: Array | float = 1.0) -> Array:
+    """log Σ weights exp(each), with a finite gradient also where every term is zero."""
+    each = jnp.where(jnp.isnan(each) | (weights == 0), -jnp.inf, each)
+    top = jax.lax.stop_gradient(jnp.maximum(each.max(-1), jnp.finfo(each.dtype).min))
+    total = (weights * jnp.exp(each - top[..., None])).sum(-1)
+    return jnp.where(total > 0, top + jnp.log(jnp.where(total > 0, total, 1)), -jnp.inf)

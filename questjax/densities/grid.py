@@ -1,0 +1,116 @@
+"""A density given by its values on a grid."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from questjax.densities.arguments import as_float, common_shape, is_traced, require
+
+
+class GridDensity(Distribution):
+    """The density that is linear between the nodes of `grid`, and zero beyond its ends.
+
+    Nodes lie on the last axis, ascending or descending, and a repeated node makes a jump.
+    `density` need not be normalised. Either argument may have batch axes.
+
+    >>> round(float(GridDensity([0, 1], [7, 0]).mean), 4)
+    0.3333
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "origin": constraints.real,
+        "offsets": constraints.real_vector,
+        "density": constraints.independent(constraints.nonnegative, 1),
+    }
+
+    def __init__(self, grid: ArrayLike, density: ArrayLike) -> None:
+        if np.shape(grid)[-1:] != np.shape(density)[-1:] or np.shape(grid)[-1:] < (2,):
+            raise ValueError(
+                "grid and density need the same last axis, of at least two nodes; "
+                f"their shapes are {np.shape(grid)} and {np.shape(density)}"
+            )
+        shape = common_shape(grid=np.shape(grid), density=np.shape(density))
+        require(grid, np.isfinite, "grid must be finite")
+        require(grid, _is_monotone, "grid must ascend or descend, and span some distance")
+        require(density, lambda d: np.isfinite(d) & (d >= 0), "density must be finite and >= 0")
+        require(density, lambda d: d.max(-1) > 0, "density must not be zero everywhere")
+        self.origin, offsets = _centred(grid)
+        # Scaled before the cast, since a likelihood on the host may lie beyond float32's range.
+        values: Any = density if is_traced(density) else np.asarray(density)
+        values = as_float(values / abs(values).max(-1, keepdims=True))
+        descends = offsets[..., :1] > offsets[..., -1:]
+        self.offsets = jnp.where(descends, offsets[..., ::-1], offsets)
+        values = jnp.where(descends, values[..., ::-1], values)
+        ascends = (jnp.diff(self.offsets) >= 0).all(-1)
+        mass = jnp.where(ascends, jnp.abs(jnp.trapezoid(values, self.offsets)), jnp.nan)
+        self.density = values / mass[..., None]
+        super().__init__(batch_shape=shape[:-1], validate_args=False)
+
+    @property
+    def grid(self) -> Array:
+        """The nodes, ascending."""
+        return self.origin[..., None] + self.offsets
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.grid[..., 0], self.grid[..., -1])
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self.log_prob_from_origin(value - self.origin)
+
+    def log_prob_from_origin(self, offset: Array) -> Array:
+        """The log density at `origin + offset`, without the rounding of that sum."""
+        linear = jnp.vectorize(
+            lambda y, nodes, values: jnp.interp(y, nodes, values, left=0, right=0),
+            signature="(),(n),(n)->()",
+        )
+        density = linear(offset, self.offsets, self.density)
+        return jnp.where(density == 0, -jnp.inf, jnp.log(jnp.where(density == 0, 1, density)))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def invert(share: Array, nodes: Array, values: Array) -> Array:
+            masses = jnp.diff(nodes) * (values[:-1] + values[1:]) / 2
+            ends = jnp.cumsum(masses)
+            cell = jnp.minimum(jnp.searchsorted(ends, share * ends[-1], "right"), len(ends) - 1)
+            rest = jnp.clip(1 - (ends[cell] - share * ends[-1]) / masses[cell], 1e-12, 1)
+            a, b = values[cell], values[cell + 1]
+            along = rest * (a + b) / (a + jnp.sqrt((1 - rest) * a**2 + rest * b**2))
+            return nodes[cell] + along * (nodes[cell + 1] - nodes[cell])
+
+        shares = jax.random.uniform(key, sample_shape + self.density.shape[:-1], self.density.dtype)
+        draw = jnp.vectorize(invert, signature="(),(n),(n)->()")
+        return self.origin + draw(shares, self.offsets, self.density)
+
+    def _moment(self, centre: Array, power: int) -> Array:
+        y, p = self.offsets - centre[..., None], self.density
+        middle = ((y[..., :-1] + y[..., 1:]) / 2) ** power * (p[..., :-1] + p[..., 1:]) / 2
+        # Simpson's rule, which is exact for these cubics.
+        return (jnp.trapezoid(y**power * p, y) + 2 * (jnp.diff(y) * middle).sum(-1)) / 3
+
+    @property
+    def mean(self) -> Array:
+        return self.origin + self._moment(jnp.zeros_like(self.origin), 1)
+
+    @property
+    def variance(self) -> Array:
+        return self._moment(self._moment(jnp.zeros_like(self.origin), 1), 2)
+
+
+def _is_monotone(grid: np.ndarray) -> np.ndarray:
+    steps = np.diff(grid.astype(float))
+    return (steps >= 0).all(-1) ^ (steps <= 0).all(-1)
+
+
+def _centred(grid: ArrayLike) -> tuple[Array, Array]:
+    """The node nearest to zero and the offsets from it, taken before a cast can lose them."""
+    if is_traced(grid):
+        grid = as_float(grid)
+        return jnp.zeros(grid.shape[:-1], grid.dtype), grid
+    nodes = np.asarray(grid)
+    origin = as_float(np.clip(0.0, nodes.min(-1), nodes.max(-1)))
+    return origin, as_float(nodes - np.asarray(origin)[..., None])

@@ -1,0 +1,210 @@
+"""How a NumPyro distribution holds its parameters, so that its rows can be taken apart.
+
+A distribution's own `batch_shape` is stale under `vmap`, and its parameters need only broadcast
+against it. `aligned` repairs both: afterwards every array in it starts with the batch axes.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import lazy_property
+
+Shape = tuple[int, ...]
+
+WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
+# The fields that hold a mixture's components along one more batch axis.
+STACKED = ("_component_distribution", "_members")
+
+
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, Distribution)
+
+
+def behaves_as(p: Distribution, *families: type) -> bool:
+    """Whether `p` has the `log_prob` of one of `families`; a subclass may have another."""
+    return any(type(p).log_prob is getattr(family, "log_prob", None) for family in families)
+
+
+def replace(p: Distribution, **attributes: Any) -> Distribution:
+    """A copy of `p` with other `attributes`, unchecked and with nothing cached."""
+    copy = object.__new__(type(p))
+    declared = p.gather_pytree_data_fields()
+    kept = {k: v for k, v in vars(p).items() if k in declared or not _is_lazy(p, k)}
+    vars(copy).update(kept | attributes)
+    return copy
+
+
+def unwrapped(p: Distribution) -> Distribution:
+    """`p` without `expand` and `mask`, which leave its law unchanged."""
+    return unwrapped(p.base_dist) if isinstance(p, WRAPPERS) else p
+
+
+def parts(p: Distribution) -> Iterator[Distribution]:
+    """`p` and every distribution inside it."""
+    yield p
+    for value in vars(p).values():
+        for inner in value if isinstance(value, list | tuple) else [value]:
+            if is_distribution(inner):
+                yield from parts(inner)
+
+
+def is_pytree(p: Distribution) -> bool:
+    """Whether `p` survives being passed to `jit`. A user's class may not declare its fields."""
+
+    def survives(part: Distribution) -> bool:
+        declared = part.gather_pytree_data_fields() + part.gather_pytree_aux_fields()
+        whole = _is_numpyros(part) or all(k in declared or _is_lazy(part, k) for k in vars(part))
+        return whole and all(map(_is_numpyros, getattr(part, "transforms", ())))
+
+    return all(map(survives, parts(p))) and all(
+        isinstance(leaf, Array | np.ndarray | np.generic | int | float)
+        for leaf in jax.tree.leaves(p)
+    )
+
+
+def is_divisible(p: Distribution) -> bool:
+    """Whether we can tell the batch axes of every array in `p` from its other axes."""
+    if not is_pytree(p):
+        return False
+    for part in parts(p):
+        if part.event_shape and isinstance(part, dist.TransformedDistribution):
+            return False
+        known = _is_numpyros(part) and not part.event_shape
+        for name, value in _fields(part).items():
+            if not isinstance(value, Array | np.ndarray) or _constraint(part, name) is not None:
+                continue
+            if not known and value.shape not in ((), _evaluated(part).shape):
+                return False
+    return True
+
+
+def batch_shape(p: Distribution) -> Shape:
+    """The true batch shape of `p`, also under `vmap`."""
+    return _divisible_shape(p) if is_divisible(p) else _evaluated(p).shape
+
+
+def float_type(*densities: Distribution) -> np.dtype:
+    """The precision to work in: that of the parameters, and at least float32."""
+    arrays = [jax.tree.leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]
+    return np.promote_types(jnp.result_type(1.0, *(a for some in arrays for a in some)), "float32")
+
+
+def aligned(p: Distribution, shape: Shape, dtype: np.dtype) -> Distribution:
+    """A divisible `p` with batch `shape`, whose arrays have each batch axis whole or of size 1."""
+    p = unwrapped(p)
+
+    def align(name: str, value: Any) -> Any:
+        if is_distribution(value):
+            own = _own_axes(p, name)
+            inner = batch_shape(value)
+            return aligned(value, shape + (inner[len(inner) - own :] if own else ()), dtype)
+        array = jnp.asarray(value)
+        rank = len(shape) + _event_rank(p, name)
+        array = array.reshape((1,) * (rank - array.ndim) + array.shape)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return replace(p, **_map_fields(p, align), _batch_shape=shape, _validate_args=False)
+
+
+def relabelled(p: Distribution, shape: Shape) -> Distribution:
+    """An aligned `p`, told that its arrays were reshaped to the batch `shape`."""
+
+    def relabel(_: str, value: Any) -> Any:
+        if not is_distribution(value):
+            return value
+        return relabelled(value, shape + value.batch_shape[len(p.batch_shape) :])
+
+    return replace(p, **_map_fields(p, relabel), _batch_shape=shape)
+
+
+def parameters(p: Distribution) -> Iterator[tuple[Array, Any]]:
+    """Each constrained parameter of an aligned `p`, with its constraint."""
+    for part in parts(p):
+        for name, value in _fields(part).items():
+            if (constraint := _constraint(part, name)) is not None:
+                yield value, constraint
+
+
+def is_valid(p: Distribution) -> Array:
+    """For each row of an aligned `p`, whether its parameters meet their constraints."""
+    valid = jnp.ones(p.batch_shape, bool)
+    for value, constraint in parameters(p):
+        # Sums to one and symmetry are left to the check of the mass, which allows for rounding.
+        if constraint is constraints.simplex:
+            constraint = constraints.nonnegative
+        if not constraints.is_dependent(constraint) and constraint.event_dim < 2:
+            met = constraint(value)
+            valid &= met.all(tuple(range(valid.ndim, met.ndim)))
+    return valid
+
+
+def _divisible_shape(p: Distribution) -> Shape:
+    shapes: list[Shape] = []
+
+    def collect(name: str, value: Any) -> None:
+        if is_distribution(value):
+            shape, own = _divisible_shape(value), _own_axes(p, name)
+        else:
+            shape, own = jnp.shape(value), _event_rank(p, name)
+        shapes.append(shape[: max(len(shape) - own, 0)])
+
+    if not isinstance(p, WRAPPERS):
+        _map_fields(p, collect)
+        return np.broadcast_shapes(*shapes)
+    base = _divisible_shape(p.base_dist)
+    mapped_away = max(len(p.base_dist.batch_shape) - len(base), 0)
+    return np.broadcast_shapes(base, p.batch_shape[mapped_away:])
+
+
+def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
+    zero = 0 if p.support.is_discrete else 0.0
+    try:
+        return jax.eval_shape(lambda: p.log_prob(jnp.full(p.event_shape, zero)))
+    except AttributeError as error:
+        raise ValueError(
+            f"{type(p).__name__} lost its parameters on the way into jit or vmap ({error}): "
+            "list them in its pytree_data_fields, or build it inside the function"
+        ) from error
+
+
+def _fields(p: Distribution) -> dict[str, Any]:
+    names = sorted(p.gather_pytree_data_fields())
+    return {name: vars(p)[name] for name in names if vars(p).get(name) is not None}
+
+
+def _map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, Any]:
+    return {
+        name: jax.tree.map(lambda v, name=name: change(name, v), value, is_leaf=is_distribution)
+        for name, value in _fields(p).items()
+    }
+
+
+def _constraint(p: Distribution, name: str) -> Any:
+    declared = (vars(cls).get("arg_constraints") for cls in type(p).__mro__)
+    return next((d[name] for d in declared if isinstance(d, dict) and name in d), None)
+
+
+def _event_rank(p: Distribution, name: str) -> int:
+    constraint = _constraint(p, name)
+    if constraint is None:
+        return 0
+    return len(p.event_shape) if constraints.is_dependent(constraint) else constraint.event_dim
+
+
+def _own_axes(p: Distribution, name: str) -> int:
+    """How many batch axes of the distribution in field `name` are not batch axes of `p`."""
+    return p.reinterpreted_batch_ndims if isinstance(p, dist.Independent) else int(name in STACKED)
+
+
+def _is_numpyros(value: Any) -> bool:
+    return type(value).__module__.startswith("numpyro.")
+
+
+def _is_lazy(p: Distribution, name: str) -> bool:
+    return isinstance(getattr(type(p), name, None), lazy_property)

@@ -1,0 +1,100 @@
+"""The paper's measures of one density: α-volume, coverage curve and integrated volume."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.arguments import as_float, require
+from questjax.regions import curve, queries, region
+from questjax.regions.batching import compiled
+from questjax.regions.table import Table
+
+
+class CoverageCurve(NamedTuple):
+    """The volume of the region at each α."""
+
+    alpha: Float[Array, " alpha"]
+    volume: Float[Array, "*batch alpha"]
+
+
+def alpha_volume(
+    p: Distribution, alpha: ArrayLike, *, resolution: float = 1.0, key: Array | None = None
+) -> Float[Array, "*batch"]:
+    """V_α(p): the volume of the smallest region that holds 1 − `alpha` of p's mass.
+
+    The result has shape batch + alpha. For a discrete `p` it counts values. `resolution` trades
+    time for accuracy, and `key` is needed beyond three dimensions.
+
+    >>> import numpyro.distributions as dist
+    >>> round(float(alpha_volume(dist.Normal(0.0, 1.0), 0.05)), 3)
+    3.92
+    """
+    queries.check_density(p, resolution, key)
+    return _alpha_volume(p, queries.check_alpha(alpha), key, resolution=resolution)
+
+
+def coverage_curve(
+    p: Distribution,
+    alpha: ArrayLike | None = None,
+    *,
+    resolution: float = 1.0,
+    key: Array | None = None,
+) -> CoverageCurve:
+    """The curve α ↦ V_α(p), by default at α = 0.005, 0.01, …, 0.995."""
+    alpha = as_float(np.arange(1, 200) / 200) if alpha is None else queries.check_alpha(alpha)
+    return CoverageCurve(alpha, alpha_volume(p, alpha, resolution=resolution, key=key))
+
+
+def integrated_volume(
+    p: Distribution, *, trim: ArrayLike = 0.0, resolution: float = 1.0, key: Array | None = None
+) -> Float[Array, "*batch"]:
+    """IV(p) = ∫ V_α(p) dα from `trim` to 1. With no `trim`, a tail as heavy as Cauchy's gives inf.
+
+    >>> import numpyro.distributions as dist
+    >>> round(float(integrated_volume(dist.Beta(2.0, 2.0))), 3)
+    0.375
+    """
+    queries.check_density(p, resolution, key)
+    require(trim, lambda t: (t >= 0) & (t < 1), "trim must be at least 0 and below 1")
+    if np.ndim(trim):
+        raise ValueError(f"trim must be one number; its shape is {np.shape(trim)}")
+    return _integrated_volume(p, as_float(trim), key, resolution=resolution)
+
+
+def local_volume(
+    table: Table, alpha: Array, tolerance: float, knots: curve.Knot | None = None
+) -> Array:
+    """V_α of a table, for `alpha` of shape (*rows, *questions), starting from any `knots`."""
+
+    def answer(alpha: Array) -> Array:
+        start = None if knots is None else curve.around(knots, alpha)
+        return region.volume(table, alpha, *curve.solve(table, alpha, tolerance, start))
+
+    return queries.each(answer, table, alpha)
+
+
+@compiled("resolution")
+def _alpha_volume(p: Distribution, alpha: Array, key: Array | None, *, resolution: float) -> Array:
+    def question(table: Table, alpha: Array) -> Array:
+        return local_volume(table, alpha, region.TOLERANCE / resolution)
+
+    alpha = queries.for_all_rows(alpha, structure.batch_shape(p))
+    return queries.ask(question, p, alpha, resolution=resolution, key=key)
+
+
+@compiled("resolution")
+def _integrated_volume(
+    p: Distribution, trim: Array, key: Array | None, *, resolution: float
+) -> Array:
+    def question(table: Table, trim: Array) -> Array:
+        value = region.integrated_volume(table, region.area(table, trim), trim)
+        return jnp.where((trim >= 0) & (trim < 1), value, jnp.nan)
+
+    trim = queries.for_all_rows(trim, structure.batch_shape(p))
+    return queries.ask(question, p, trim, resolution=resolution, key=key)

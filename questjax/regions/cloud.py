@@ -1,0 +1,228 @@
+"""Cells for a density in several dimensions: a cloud of weighted points.
+
+In two or three dimensions the points are lattices, one laid over each part of a mixture that is
+fitted to draws. Beyond that they are the draws themselves, and results are Monte Carlo estimates.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.util import sum_rightmost
+
+from questjax.densities import structure
+from questjax.densities.evaluation import log_density
+from questjax.regions.batching import Rows
+from questjax.regions.cells import points
+from questjax.regions.table import Source, Stack, Table, padded, summarised
+
+MOST_LATTICE_DIMENSIONS = 3
+POINTS_PER_LATTICE = 1 << 14
+MONTE_CARLO_DRAWS = 1 << 16
+# The mixture that places the lattices: its draws, its parts where the density doesn't say, and
+# its rounds of EM. It need not converge, as the weights correct for whatever it is.
+FIT_DRAWS = 4096
+FIT_PARTS = 12
+FIT_ROUNDS = 20
+# Its parts are Student's t with these degrees of freedom, so that outliers don't stretch them.
+FIT_FREEDOM = 4.0
+# One more lattice, this many times wider than the first, reaches into heavy tails.
+TAIL_WIDTH = 30.0
+# Points err at random, so their mass is checked more loosely than that of cells on a line.
+MASS_TOLERANCE = 4e-3
+ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal)
+
+
+def dimension(p: Distribution) -> int:
+    """The number of free coordinates: one less than its length for a point of a simplex."""
+    return math.prod(biject_to(p.support).inverse_shape(p.event_shape))
+
+
+def is_monte_carlo(p: Distribution) -> bool:
+    return bool(p.event_shape) and dimension(p) > MOST_LATTICE_DIMENSIONS
+
+
+def check(p: Distribution, name: str) -> None:
+    try:
+        if not p.support.is_discrete:
+            biject_to(p.support)
+            return
+    except NotImplementedError:
+        pass
+    raise ValueError(
+        f"{name} can't be measured: in several dimensions its support must be continuous and "
+        f"have coordinates, and {type(p).__name__} lives on {p.support}"
+    )
+
+
+def size(p: Distribution, resolution: float) -> int:
+    if is_monte_carlo(p):
+        return padded(math.ceil(MONTE_CARLO_DRAWS * resolution))
+    return (_parts(p) + 1) * _lattice_size(p, resolution)
+
+
+def tabulate(
+    p: Distribution, rows: Rows, valid: Array, resolution: float, key: Array | None
+) -> Table:
+    def evaluate(y: Array) -> Array:
+        return log_density(p, y).astype(rows.dtype)
+
+    if is_monte_carlo(p):
+        count = size(p, resolution)
+        places = _draws(p, rows, jax.random.key(0) if key is None else key, count)
+        levels = evaluate(places)
+        log_width = -lax.stop_gradient(levels) - math.log(count)
+        floor, tolerance = 30 / count, MASS_TOLERANCE
+    else:
+        places, log_width = _lattices(p, rows, resolution)
+        levels = evaluate(places)
+        floor, tolerance = 1e-4, MASS_TOLERANCE
+    widths, levels = lax.stop_gradient((log_width, levels))
+    masses = jnp.nan_to_num(jnp.exp(widths + levels), posinf=0)
+    # The exponential of the entropy is a unit in which no volume or density overflows.
+    log_unit = -jnp.where(masses > 0, masses * levels, 0).sum(0)
+    valid &= (masses**2).sum(0) < 1e-3
+    source = Source(
+        evaluate,
+        jnp.zeros(rows.shape, rows.dtype),
+        valid,
+        floor=floor,
+        knots=math.ceil(64 * resolution),
+        sites=(places, log_width),
+        log_unit=log_unit,
+        live=rows.live,
+    )
+    return summarised(Stack(points(widths, levels, log_unit), len(places)), source, tolerance)
+
+
+def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:
+    draws = lax.stop_gradient(p.sample(key, (count,))).astype(rows.dtype)
+    draws = jnp.expand_dims(
+        draws, tuple(range(1, 2 + len(rows.shape + p.event_shape) - draws.ndim))
+    )
+    return jnp.broadcast_to(draws, (count, *rows.shape, *p.event_shape))
+
+
+def _parts(p: Distribution) -> int:
+    if structure.behaves_as(p, *ELLIPTICAL):
+        return 1
+    if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
+        return p.mixture_size * _parts_per_component(p)
+    return FIT_PARTS
+
+
+def _parts_per_component(p: Distribution) -> int:
+    general = isinstance(p, dist.MixtureGeneral)
+    each = p.component_distributions if general else [p.component_distribution]
+    return 1 if all(structure.behaves_as(c, *ELLIPTICAL) for c in each) else FIT_PARTS // 3
+
+
+def _lattice_size(p: Distribution, resolution: float) -> int:
+    return padded(math.ceil(POINTS_PER_LATTICE * resolution * (4 if _parts(p) < 4 else 1)))
+
+
+def _lattices(p: Distribution, rows: Rows, resolution: float) -> tuple[Array, Array]:
+    """Places and the log of the volume that each stands for."""
+    transform, d, key = biject_to(p.support), dimension(p), jax.random.key(0)
+    if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
+        # Each component is drawn by itself, so that none is missed however light it is.
+        draws = lax.stop_gradient(p.component_sample(key, (FIT_DRAWS,)))
+        groups = jnp.moveaxis(draws, -1 - len(p.event_shape), 0).astype(rows.dtype)
+        groups = jnp.expand_dims(
+            groups, tuple(range(2, 4 + len(rows.shape + p.event_shape) - 1 - groups.ndim))
+        )
+        groups = jnp.broadcast_to(groups, (len(groups), FIT_DRAWS, *rows.shape, *p.event_shape))
+    else:
+        groups = _draws(p, rows, key, FIT_DRAWS)[None]
+    free = lax.stop_gradient(transform.inv(groups)).reshape(len(groups), FIT_DRAWS, -1, d)
+    unit = jnp.asarray(_unit_lattice(_lattice_size(p, resolution), d), rows.dtype)
+
+    def for_row(groups: Array) -> tuple[Array, Array]:
+        centres, factors = jax.vmap(lambda draws: _fit(draws, _parts(p) // len(groups)))(groups)
+        centres, factors = centres.reshape(-1, d), factors.reshape(-1, d, d)
+        widest = jnp.argmax(_log_det(factors))
+        centres = jnp.concatenate([centres, centres[widest][None]])
+        factors = jnp.concatenate([factors, TAIL_WIDTH * factors[widest][None]])
+        places = centres[:, None] + jnp.einsum("kij,nj->kni", factors, unit, precision="highest")
+        places = places.reshape(-1, d)
+
+        def add(crowding: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+            ratio = (_squared_distances(places, *part) / d) ** (d / 2)
+            return jnp.logaddexp(crowding, -2 * jnp.log1p(ratio) - _log_det(part[1])), None
+
+        crowding, _ = lax.scan(add, jnp.full(len(places), -jnp.inf, rows.dtype), (centres, factors))
+        log_ball = d / 2 * math.log(math.pi * d) - math.lgamma(d / 2 + 1)
+        return places, log_ball - math.log(len(unit)) - crowding
+
+    free, log_width = jax.vmap(for_row, 2, 1)(free)
+    free = free.reshape(-1, *rows.shape, *transform.inverse_shape(p.event_shape))
+    places = transform(free)
+    stretch = transform.log_abs_det_jacobian(free, places)
+    stretch = sum_rightmost(stretch, len(p.event_shape) - transform.codomain.event_dim)
+    return places, log_width.reshape(-1, *rows.shape) + stretch
+
+
+def _unit_lattice(count: int, d: int) -> np.ndarray:
+    """Evenly spread points with density ∝ 1 / (1 + (r / √d)^d)², one at each quantile of r."""
+    index = np.arange(count)
+    share = (index + 0.5) / count
+    radius = math.sqrt(d) * (share / (1 - share)) ** (1 / d)
+    if d == 1:
+        return (radius * (-1.0) ** index)[:, None]
+    # Multiples of these irrational numbers fill a circle, or a sphere, most evenly.
+    golden, plastic = (1 + math.sqrt(5)) / 2, 1.324717957244746
+    angle = 2 * math.pi * index / (golden if d == 2 else plastic)
+    height = np.zeros(count) if d == 2 else 2 * ((0.5 + index / plastic**2) % 1) - 1
+    ring = np.sqrt(1 - height**2)
+    return (radius * np.stack([ring * np.cos(angle), ring * np.sin(angle), height])[:d]).T
+
+
+def _fit(draws: Array, parts: int) -> tuple[Array, Array]:
+    """The centres and Cholesky factors of a mixture of Student's t, by EM."""
+    d = draws.shape[-1]
+    # Draws that rounded onto a bound have no free coordinates.
+    finite = jnp.isfinite(draws).all(-1)
+    draws = jnp.where(finite[:, None], draws, draws[finite.argmax()])
+
+    def estimate(shares: Array, pulls: Array) -> tuple[Array, Array]:
+        weights = shares * pulls + 1e-12
+        centre = draws[0] + (weights[:, None] * (draws - draws[0])).sum(0) / weights.sum()
+        # A QR factor keeps the thin direction that a covariance in float32 would lose.
+        scaled = (draws - centre) * jnp.sqrt(weights / (shares.sum() + 1e-6))[:, None]
+        factor = jnp.linalg.qr(scaled, mode="r").T
+        return centre, factor * jnp.sign(jnp.diag(factor))
+
+    def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        centres, factors, sizes = state
+        distances = jax.vmap(lambda *part: _squared_distances(draws, *part))(centres, factors)
+        fits = -(FIT_FREEDOM + d) / 2 * jnp.log1p(distances / FIT_FREEDOM)
+        shares = jax.nn.softmax(fits + (jnp.log(sizes) - _log_det(factors))[:, None], 0)
+        new = jax.vmap(estimate)(shares, (FIT_FREEDOM + d) / (FIT_FREEDOM + distances))
+        # A part with a handful of draws would collapse onto them.
+        enough = (shares.sum(1) > 10 * d) & jnp.isfinite(_log_det(new[1]))
+        centres = jnp.where(enough[:, None], new[0], centres)
+        return centres, jnp.where(enough[:, None, None], new[1], factors), shares.sum(1) + 1
+
+    ones = jnp.ones(len(draws), draws.dtype)
+    _, factor = estimate(ones, ones)
+
+    def seed(nearest: Array, key: Array) -> tuple[Array, Array]:
+        centre = draws[jax.random.categorical(key, jnp.log(nearest))]
+        return jnp.minimum(nearest, _squared_distances(draws, centre, factor)), centre
+
+    _, centres = lax.scan(seed, 1e3 * ones, jax.random.split(jax.random.key(0), parts))
+    start = centres, jnp.broadcast_to(factor / parts, (parts, d, d)), ones[:parts]
+    return lax.fori_loop(0, FIT_ROUNDS, improve, start)[:2]
+
+
+def _squared_distances(places: Array, centre: Array, factor: Array) -> Array:
+    return (solve_triangular(factor, (places - centre).T, lower=True) ** 2).sum(0)
+
+
+def _log_det(factors: Array) -> Array:
+    return jnp.log(jnp.diagonal(factors, axis1=-2, axis2=-1)).sum(-1)

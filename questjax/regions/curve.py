@@ -1,0 +1,247 @@
+"""The coverage curve α ↦ V of a table: thresholds, volumes and the area under it.
+
+One pass over the cells gives a *knot*: the volume above a level and the mass α below it. The
+curve is convex with slope −1/threshold, so between two knots it is known to high order, and a few
+well-placed passes do the work of a sort. Volumes here are multiplied by the table's `scale`, which
+makes the slope −exp(−level).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from questjax.regions import loops
+from questjax.regions.cells import Cut, clip
+from questjax.regions.table import Table
+
+K = TypeVar("K")
+
+# Levels this close are one plateau, or the tip of a peak.
+TIE = 1e-10
+# Across a wider span of levels a knot's slope says little, and the chord is the better guide.
+WIDE = 2.5
+# Bisection alone would pin a float64 level in 60 passes, and every third pass bisects.
+MOST_PASSES = 180
+
+
+class Knot(NamedTuple):
+    level: Array
+    volume: Array
+    alpha: Array
+
+
+class Bracket(NamedTuple):
+    """The piece of the curve between two knots."""
+
+    low: Knot
+    high: Knot
+
+    @property
+    def chord_level(self) -> Array:
+        """The level at which the curve lies farthest below its chord."""
+        mean = (self.high.alpha - self.low.alpha) / (self.low.volume - self.high.volume)
+        return clip(jnp.log(mean), self.low.level, self.high.level)
+
+    def share(self, alpha: Array) -> Array:
+        """The share of the bracket's mass that the region for `alpha` needs."""
+        return clip((self.high.alpha - alpha) / (self.high.alpha - self.low.alpha), 0, 1)
+
+    def at(self, alpha: Array) -> Knot:
+        """The interpolated knot at `alpha`."""
+        s, (gentle, steep, mean, power) = self.share(alpha), self._shape()
+        # The steepness rises with s along a parabola with the right mean or, where that would
+        # not be monotone, along a power of s or of 1 − s.
+        bow = 6 * mean - 3
+        t = jnp.where(mean < 0.5, s, 1 - s)
+        raised = jnp.exp(power * jnp.log(t))
+        lower = raised, raised * t / (power + 1)
+        upper = 1 - raised, s - (1 - raised * t) / (power + 1)
+        parabola = s * (1 + bow * (1 - s)), s * s * (0.5 + bow * (0.5 - s / 3))
+        rise, integral = loops.where(power > 2, loops.where(mean < 0.5, lower, upper), parabola)
+        volume = clip(gentle * s + (steep - gentle) * integral, 0, 1)
+        return Knot(
+            clip(
+                self.high.level - jnp.log1p((steep / gentle - 1) * rise),
+                self.low.level,
+                self.high.level,
+            ),
+            self.high.volume + volume * (self.low.volume - self.high.volume),
+            alpha,
+        )
+
+    def area(self) -> Array:
+        """∫ V dα under the curve of `at`."""
+        gentle, steep, mean, power = self._shape()
+        tail = 1 / ((power + 1) * (power + 2))
+        curved = jnp.where(mean < 0.5, tail, 0.5 - 1 / (power + 2))
+        moment = jnp.where(power > 2, curved, mean / 2 - 1 / 12)
+        share = clip(gentle / 2 + (steep - gentle) * moment, 0, 0.5)
+        volume = self.high.volume + share * (self.low.volume - self.high.volume)
+        return volume * (self.high.alpha - self.low.alpha)
+
+    def doubt(self) -> Array:
+        """The area between the chord and the two tangents, within which the curve lies."""
+        mass, volume = self.high.alpha - self.low.alpha, self.low.volume - self.high.volume
+        low, high = jnp.exp(self.low.level), jnp.exp(self.high.level)
+        return clip(
+            (volume - mass / high) * (mass - volume * low) / (1 - low / high), 0, mass * volume
+        )
+
+    def _shape(self) -> tuple[Array, Array, Array, Array]:
+        """The steepness at both ends over the chord's, where its mean lies between them, a power."""
+        chord = self.chord_level
+        gentle = jnp.exp(clip(chord - self.high.level, -30, 0))
+        steep = jnp.exp(clip(chord - self.low.level, 0, 30))
+        mean = clip((1 - gentle) / (steep - gentle), 1e-20, 1 - 1e-6)
+        return gentle, steep, mean, jnp.where(mean < 0.5, (1 - mean) / mean, mean / (1 - mean))
+
+
+def probe(table: Table, level: Array) -> Knot:
+    """The knot at `level`, in one pass."""
+    volume, mass = table.sum(lambda cells: cells.split(level))
+    return Knot(level, volume * table.scale, mass * table.scale)
+
+
+def ends(table: Table) -> Bracket:
+    """The whole curve as one bracket."""
+    zero = jnp.zeros_like(table.scale)
+    # Levels that were taken from densities must stay on the right side of them on the way back.
+    slack = 0 if hasattr(table.stack.entries, "bulge") else 8 * jnp.finfo(zero.dtype).eps
+    top = table.highest + TIE + slack + 2 * jnp.finfo(zero.dtype).eps * table.highest
+    bottom = table.lowest - slack * (1 + jnp.abs(table.lowest))
+    return Bracket(Knot(bottom, table.volume * table.scale, zero), Knot(top, zero, zero + 1))
+
+
+def refine(
+    low: K, high: K, count: int, doubt: Callable[[K, K], Array], divide: Callable[[K, K, K], K]
+) -> K:
+    """`count` knots in order from `low` to `high`, each put where the `doubt` was largest.
+
+    `divide` makes a knot from the two beside it and the one before those.
+    """
+    like = jax.tree.leaves(low)[0]
+    slots = jnp.arange(count).reshape(-1, *[1] * like.ndim)
+
+    def insert(_: Array, state: tuple[K, Array]) -> tuple[K, Array]:
+        knots, doubts = state
+        worst = doubts.argmax(0)
+        near = loops.pick(knots, jnp.stack([jnp.maximum(worst - 1, 0), worst, worst + 1]))
+        before, left, right = (jax.tree.map(lambda a, i=i: a[i], near) for i in range(3))
+        new = divide(before, left, right)
+
+        def shift_in(old: Array, value: Array) -> Array:
+            later = jnp.where(slots == worst + 1, value, jnp.concatenate([old[:1], old[:-1]]))
+            return jnp.where(slots <= worst, old, later)
+
+        doubts = jnp.where(slots == worst, doubt(left, new), shift_in(doubts, doubt(new, right)))
+        return jax.tree.map(shift_in, knots, new), doubts
+
+    knots = loops.where(slots == 0, low, high)
+    doubts = jnp.where(slots == 0, jnp.ones_like(like), -1)
+    return lax.fori_loop(2, count, insert, (knots, doubts))[0]
+
+
+def trace(table: Table, count: int, bracket: Bracket | None = None) -> Knot:
+    """`count` knots of the curve, or of a `bracket` of it, on the first axis."""
+
+    def divide(_: Knot, low: Knot, high: Knot) -> Knot:
+        # Just above the chord's level lies the upper end of a plateau, and at it the lower.
+        chord, width = Bracket(low, high).chord_level, high.level - low.level
+        return _within(
+            probe(table, clip(chord, low.level + width / 64, high.level - width / 64)), low, high
+        )
+
+    low, high = ends(table) if bracket is None else bracket
+    return refine(low, high, count, lambda a, b: Bracket(a, b).doubt(), divide)
+
+
+def pieces(knots: K) -> tuple[K, K]:
+    """The lower and the upper knot of every piece between `knots`."""
+    return jax.tree.map(lambda a: a[:-1], knots), jax.tree.map(lambda a: a[1:], knots)
+
+
+def locate(knots: Knot, alpha: Array) -> Array:
+    """The index of the last of `knots`, bar the very last, that is not beyond `alpha`."""
+    alphas = jnp.expand_dims(knots.alpha[1:-1], tuple(range(1, alpha.ndim + 2 - knots.alpha.ndim)))
+    return (alphas <= alpha).sum(0)
+
+
+def around(knots: Knot, alpha: Array) -> Bracket:
+    """The piece between `knots` that holds `alpha`."""
+    index = locate(knots, alpha)
+    return Bracket(loops.pick(knots, index), loops.pick(knots, index + 1))
+
+
+def solve(
+    table: Table, alpha: Array, tolerance: float, bracket: Bracket | None = None
+) -> tuple[Knot, Cut]:
+    """The knot and the cut of the region that leaves out `alpha`.
+
+    It probes until a knot's α is within `tolerance` of `alpha`, relative to the smaller of the
+    masses inside and outside, and interpolates the rest. Each α is solved by itself. On a discrete
+    table the knot's α is the mass that the region really leaves out.
+    """
+    bracket, alpha = (
+        ends(table) if bracket is None else bracket,
+        alpha + jnp.zeros_like(table.scale),
+    )
+    bracket = jax.tree.map(lambda a: jnp.broadcast_to(a, alpha.shape), bracket)
+    eps = jnp.finfo(alpha.dtype).eps
+    allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 2 * eps * alpha)
+    tie = TIE if hasattr(table.stack.entries, "bulge") else 8 * eps
+
+    def is_plateau(bracket: Bracket) -> Array:
+        low, high = bracket
+        flat = high.level - low.level <= 2 * tie + 4 * eps * jnp.abs(low.level)
+        if table.source.discrete:
+            return flat | (low.volume - high.volume < 1.5 * table.scale)
+        return flat
+
+    def is_open(bracket: Bracket) -> Array:
+        miss = jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha)
+        # The ends of the whole curve are no probes: on a plateau there, nothing is near `alpha`.
+        return ((miss > allowed) | table.source.discrete) & ~is_plateau(bracket) & table.resolved
+
+    def narrow(state: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
+        bracket, unsolved, turn = state
+        low, high = bracket
+        width = high.level - low.level
+        # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
+        stalled = (turn > 3) & (turn % 3 != 1)
+        level = jnp.where(stalled | (width > WIDE), bracket.chord_level, bracket.at(alpha).level)
+        level = jnp.where(stalled & (turn % 3 == 0), low.level + width / 2, level)
+        knot = _within(
+            probe(table, clip(level, low.level + width / 256, high.level - width / 256)), low, high
+        )
+        new = loops.where(knot.alpha <= alpha, Bracket(knot, high), Bracket(low, knot))
+        bracket = loops.where(unsolved, new, bracket)
+        return bracket, is_open(bracket) & (turn < MOST_PASSES), turn + 1
+
+    start = bracket, is_open(bracket), jnp.array(0)
+    bracket, _, _ = lax.while_loop(lambda state: loops.largest(state[1]), narrow, start)
+
+    (low, high), share, flat = bracket, bracket.share(alpha), is_plateau(bracket)
+    if table.source.discrete:
+        values = jnp.round((low.volume - high.volume) / table.scale)
+        # A region that holds 1 − α but for rounding needs no further value.
+        slack = 4 * eps / (high.alpha - low.alpha)
+        share = clip(jnp.ceil((share - slack) * values) / values, 0, 1)
+        alpha = high.alpha + share * (low.alpha - high.alpha)
+    on_plateau = Knot(bracket.chord_level, high.volume + share * (low.volume - high.volume), alpha)
+    knot = loops.where(flat, on_plateau, bracket.at(alpha))
+    level = jnp.where(flat, high.level + share * (low.level - high.level), knot.level)
+    # Off a plateau, a flat cell can lie only between the level and the farther knot.
+    bounds = jnp.where(flat, low.level, level), jnp.where(flat, high.level, level)
+    return knot, Cut(level, *bounds, share)
+
+
+def _within(knot: Knot, low: Knot, high: Knot) -> Knot:
+    """Rounding must not put a knot out of order."""
+    return Knot(
+        knot.level,
+        clip(knot.volume, high.volume, low.volume),
+        clip(knot.alpha, low.alpha, high.alpha),
+    )

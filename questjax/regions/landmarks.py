@@ -1,0 +1,164 @@
+"""Where a one-dimensional density has its mass: one rule for each kind of density."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.arguments import as_float
+from questjax.densities.evaluation import LOCATION_SCALE
+from questjax.densities.gaussian_mixture import GaussianMixture
+from questjax.densities.grid import GridDensity
+from questjax.densities.predictive import EqualMixture
+
+# With this many draws, a peak that holds 1 % of the mass gets a landmark of its own.
+DRAWS = 2048
+DRAWS_PER_LANDMARK = 8
+
+# Families with no second peak away from their bounds, and a mean and variance that say where.
+WITH_MOMENTS = (
+    dist.BernoulliLogits,
+    dist.BernoulliProbs,
+    dist.Beta,
+    dist.BetaBinomial,
+    dist.BinomialLogits,
+    dist.BinomialProbs,
+    dist.DiscreteUniform,
+    dist.Exponential,
+    dist.Gamma,
+    dist.GammaPoisson,
+    dist.GeometricLogits,
+    dist.GeometricProbs,
+    dist.HalfNormal,
+    dist.Poisson,
+    dist.Uniform,
+)
+RESTRICTED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
+    dist.discrete.ZeroInflatedProbs,
+)
+
+
+class Landmarks(NamedTuple):
+    """Places that the engine must not step over, on the last axis of each array.
+
+    It looks at each of `positions` in steps no longer than that landmark's entry in `widths`,
+    and stops at each of `edges`, where the density may jump or have a pole.
+    """
+
+    positions: Array
+    widths: Array
+    edges: Array | None = None
+
+
+@functools.singledispatch
+def landmarks(p: Distribution) -> Landmarks:
+    """Where `p` has its mass. The bounds of its support need not be listed.
+
+    A class without a rule gets landmarks from draws. To spare it those, or to show the engine
+    a peak too light to be drawn, register a rule with `landmarks.register`:
+
+    >>> class Spike(dist.Laplace): ...
+    >>> @landmarks.register(Spike)
+    ... def _(p):
+    ...     return Landmarks(p.loc[..., None], p.scale[..., None])
+    """
+    if structure.behaves_as(p, *LOCATION_SCALE):
+        return _single(p.loc, p.scale)
+    if structure.behaves_as(p, *WITH_MOMENTS):
+        return _single(p.mean, jnp.sqrt(p.variance))
+    if structure.behaves_as(p, dist.CategoricalLogits, dist.CategoricalProbs):
+        return _single(0, 1)
+    if structure.behaves_as(p, dist.HalfCauchy):
+        return _single(0, p.scale)
+    if structure.behaves_as(p, GaussianMixture):
+        return Landmarks(p.loc, p.scale)
+    if structure.behaves_as(p, GridDensity):
+        return _single(p.mean, jnp.sqrt(p.variance))._replace(edges=p.grid)
+    if structure.behaves_as(p, *RESTRICTED):
+        return with_bounds(p.base_dist)
+    if structure.behaves_as(p, dist.FoldedDistribution):
+        base = with_bounds(p.base_dist)
+        return jax.tree.map(jnp.abs, base)
+    if structure.behaves_as(p, dist.TransformedDistribution):
+        return functools.reduce(_transformed, p.transforms, with_bounds(p.base_dist))
+    return _drawn(p)
+
+
+@landmarks.register(dist.MixtureSameFamily)
+@landmarks.register(EqualMixture)
+def _of_stacked_mixture(p: Distribution) -> Landmarks:
+    each = with_bounds(p.component_distribution)
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1) if a.ndim > 1 else a, each)
+
+
+@landmarks.register(dist.MixtureGeneral)
+def _of_general_mixture(p: Distribution) -> Landmarks:
+    positions, widths, edges = zip(*map(with_bounds, p.component_distributions), strict=True)
+    return Landmarks(_joined(positions), _joined(widths), _joined(edges))
+
+
+def with_bounds(p: Distribution) -> Landmarks:
+    """The landmarks of `p`, with the bounds of its support among the edges."""
+    p = structure.unwrapped(p)
+    positions, widths, edges = Landmarks(*landmarks(p))
+    positions, widths = jnp.broadcast_arrays(as_float(positions), as_float(widths))
+    bounds = [getattr(p.support, name, None) for name in ("lower_bound", "upper_bound")]
+    if isinstance(p, EqualMixture):
+        bounds = []
+    ends = [as_float(bound)[..., None] for bound in bounds if bound is not None]
+    return Landmarks(positions, widths, _joined([edges, *ends]))
+
+
+def _single(position: Any, width: Any) -> Landmarks:
+    return Landmarks(as_float(position)[..., None], as_float(width)[..., None])
+
+
+def _joined(arrays: Sequence[Array | None]) -> Any:
+    given = [as_float(a) for a in arrays if a is not None]
+    if not given:
+        return None
+    rows = jnp.broadcast_shapes(*(a.shape[:-1] for a in given))
+    return jnp.concatenate([jnp.broadcast_to(a, (*rows, a.shape[-1])) for a in given], -1)
+
+
+def _transformed(base: Landmarks, transform: Any) -> Landmarks:
+    rank = max(map(jnp.ndim, jax.tree.leaves(transform)), default=0)
+
+    def image(x: Array) -> Array:
+        x = x.reshape((1,) * (rank + 1 - x.ndim) + x.shape)
+        return jnp.moveaxis(transform(jnp.moveaxis(x, -1, 0)), 0, -1)
+
+    centres = image(base.positions)
+    sides = (jnp.abs(image(base.positions + sign * base.widths) - centres) for sign in (-1, 1))
+    # A transform may give the whole line an end, as the exponential does at zero.
+    ends = [getattr(transform.codomain, name, None) for name in ("lower_bound", "upper_bound")]
+    edges = [None if base.edges is None else image(base.edges)]
+    edges += [as_float(end)[..., None] for end in ends if end is not None]
+    return Landmarks(centres, jnp.fmin(*sides), _joined(edges))
+
+
+def _drawn(p: Distribution) -> Landmarks:
+    try:
+        draws = p.sample(jax.random.key(0), (DRAWS,))
+    except NotImplementedError:
+        raise ValueError(
+            f"{type(p).__name__} has no `sample`, so its mass can't be found: "
+            "add one, or register a rule with questjax.landmarks.register"
+        ) from None
+    ordered = jnp.sort(jnp.moveaxis(as_float(jax.lax.stop_gradient(draws)), 0, -1))
+    groups = ordered.reshape(*ordered.shape[:-1], -1, DRAWS_PER_LANDMARK)
+    # The closest draws of a group lie on its narrowest peak. Their gap is far less than the
+    # peak's width; times the size of the sample it would be about that width.
+    gaps = groups[..., 3:] - groups[..., :-3]
+    closest = gaps.argmin(-1, keepdims=True)
+    positions = jnp.take_along_axis(groups, closest + 1, -1)[..., 0]
+    return Landmarks(positions, DRAWS_PER_LANDMARK * gaps.min(-1))

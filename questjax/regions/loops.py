@@ -1,0 +1,80 @@
+"""Loops in the shapes that XLA runs well.
+
+In the engine the rows lie on the last axis, so that one vector instruction serves many rows. On a
+CPU, XLA vectorises neither a reduction that it has fused with arithmetic nor a sort, so sums over
+a leading axis are written as loops of elementwise steps.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+# More terms than this in one kernel lengthen compilation without shortening the run.
+UNROLLED = 10
+
+
+@custom_vmap
+def largest(value: Array) -> Array:
+    """The maximum over all rows, those of an enclosing `vmap` too.
+
+    Only for the trip count of a loop whose extra rounds change no row. A count that differed
+    between rows would make `vmap` copy the loop's whole state in every round.
+    """
+    return value.max()
+
+
+@largest.def_vmap
+def _largest_of_all(_size: int, _mapped: list[bool], value: Array) -> tuple[Array, bool]:
+    return largest(value), False
+
+
+def where(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` on each array of two like trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def pick(stack: T, index: Array) -> T:
+    """Entry `index` of each array's first axis, where `index` may have more axes than a row."""
+
+    def take(array: Array) -> Array:
+        array = jnp.expand_dims(array, tuple(range(1, index.ndim + 2 - array.ndim)))
+        return jnp.take_along_axis(array, index[None], 0, mode="promise_in_bounds")[0]
+
+    return jax.tree.map(take, stack)
+
+
+def block(stack: T, index: Array, size: int) -> T:
+    """Block number `index` of `size` entries from each array's first axis."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, index * size, size, allow_negative_indices=False),
+        stack,
+    )
+
+
+def in_groups(step: Callable[[T, list[Any]], T], state: T, stack: Any) -> T:
+    """Fold `step` over the first axis of `stack`, a list of a few entries at a time."""
+
+    def entries(group: Any) -> list[Any]:
+        count = len(jax.tree.leaves(group)[0])
+        return [jax.tree.map(operator.itemgetter(i), group) for i in range(count)]
+
+    count = len(jax.tree.leaves(stack)[0])
+    rounds, rest = divmod(count, UNROLLED) if count > UNROLLED else (0, count)
+    if rounds:
+        state = lax.fori_loop(
+            0, rounds, lambda i, s: step(s, entries(block(stack, i, UNROLLED))), state
+        )
+    return step(state, entries(jax.tree.map(lambda a: a[-rest:], stack))) if rest else state
+
+
+def total(terms: Array) -> Array:
+    """The sum over the first axis."""
+    return functools.reduce(jnp.add, terms) if len(terms) <= UNROLLED else terms.sum(0)

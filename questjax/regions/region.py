@@ -1,0 +1,119 @@
+"""A table's regions in the user's units, with derivatives, and NaN where they are unresolved."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from questjax.regions import curve, motion
+from questjax.regions.cells import Cut
+from questjax.regions.curve import Bracket, Knot
+from questjax.regions.pair import GAUSS_OFFSET
+from questjax.regions.table import Table
+
+# How close a probe must come to α; the interpolation from there errs by far less.
+TOLERANCE = 3e-4
+# A volume must be this many times what floats were too coarse to describe.
+GRAINS = 300
+# Towards α = 0 a volume grows like α^(−γ). From about γ = 1 up, its integral is infinite.
+DIVERGENT = 0.995
+# The doubt that extrapolating a heavy tail may leave in an integral.
+TAIL_TOLERANCE = 2e-3
+
+
+class Area(NamedTuple):
+    """Knots of the coverage curve, the area beyond each, and the whole area."""
+
+    knots: Knot
+    beyond: Array
+    whole: Array
+
+
+def volume(table: Table, alpha: Array, knot: Knot, cut: Cut) -> Array:
+    """The volume of a solved region."""
+    scaled = knot.volume
+    if table.source.live and not table.source.discrete:
+        scaled += motion.drift(table, cut).volume
+    if table.source.discrete:
+        return checked(table, jnp.round(scaled / table.scale), is_possible(table, alpha))
+    return in_units(table, scaled, is_possible(table, alpha))
+
+
+def in_units(table: Table, scaled: Array, possible: Array | bool = True) -> Array:
+    """A scaled volume in the user's units."""
+    value = scaled * (0 if table.source.atom else jnp.exp(table.source.log_unit) / table.scale)
+    # In many dimensions a volume may be too large or too small for a float.
+    fits = table.source.atom | jnp.isinf(scaled) | ((value > 0) & (value < jnp.inf))
+    return checked(table, value, possible & fits & (value >= GRAINS * table.source.grain))
+
+
+def is_possible(table: Table, alpha: Array) -> Array:
+    return (alpha > 0) & (alpha >= table.source.floor) & (alpha < 1)
+
+
+def checked(table: Table, value: Array, condition: Array | bool = True) -> Array:
+    return jnp.where(table.resolved & condition, value, jnp.nan)
+
+
+def area(table: Table, trim: Array | None = None) -> Area:
+    """∫ V dα from `trim`, or from zero, to one; scaled, and without derivatives."""
+    whole = curve.ends(table)
+    zero = jnp.zeros_like(table.scale)
+    if trim is None and table.source.light_tailed:
+        low, rest = whole.low, zero
+    else:
+        low, rest = _lower_end(table, zero if trim is None else trim + zero)
+    knots = curve.trace(table, table.source.knots, Bracket(low, whole.high))
+    areas = Bracket(*curve.pieces(knots)).area()
+    beyond = jnp.concatenate([lax.cumsum(areas, reverse=True), zero[None]])
+    return Area(knots, beyond, beyond[0] + rest)
+
+
+def integrated_volume(table: Table, found: Area, trim: Array | float = 0.0) -> Array:
+    """The integrated volume in the user's units."""
+    whole = found.whole
+    if table.source.live:
+        shares = -jnp.diff(found.beyond, axis=0) / found.beyond[0]
+        growth = (shares * relative_change(table, found.knots.alpha)).sum(0)
+        whole += jnp.where(jnp.isfinite(whole), whole, 0) * growth
+    if table.source.discrete:
+        whole += _rounding_up(table, found.knots, trim)
+    return in_units(table, whole)
+
+
+def relative_change(table: Table, alphas: Array) -> Array:
+    """The relative change of the area between each of `alphas` and the next."""
+    low, high = curve.pieces(alphas)
+    nodes = jnp.stack([low + (0.5 + sign * GAUSS_OFFSET) * (high - low) for sign in (-1, 1)])
+    knot, cut = curve.solve(continuous(table), nodes, TOLERANCE)
+    size = knot.volume.sum(0)
+    return motion.drift(table, cut).volume.sum(0) * jnp.where(size > 0, 1 / size, 0)
+
+
+def continuous(table: Table) -> Table:
+    """The table, with part of a discrete value allowed in a region."""
+    return table.with_source(discrete=False)
+
+
+def _lower_end(table: Table, trim: Array) -> tuple[Knot, Array]:
+    """The knot at `trim` or at the floor, and the area that a power law puts below the floor."""
+    start = jnp.maximum(trim, table.source.floor)
+    factors = jnp.array([1, 4, 16], trim.dtype).reshape(3, *[1] * trim.ndim)
+    alphas = jnp.minimum(factors * start, jnp.maximum(start, 0.5))
+    knots, _ = curve.solve(continuous(table), alphas, TOLERANCE)
+    powers = jnp.log(knots.volume[:-1] / knots.volume[1:]) / jnp.log(4.0)
+    near, far = start * knots.volume[0] * (1 - (trim / start) ** (1 - powers)) / (1 - powers)
+    size = (
+        knots.volume[0] * start
+        + curve.ends(table)._replace(low=Knot(*(a[0] for a in knots))).area()
+    )
+    rest = jnp.where(jnp.abs(near - far) <= TAIL_TOLERANCE * (size + near), near, jnp.nan)
+    rest = jnp.where((trim == 0) & (powers.min(0) > DIVERGENT), jnp.inf, rest)
+    return Knot(*(a[0] for a in knots)), jnp.where(trim < start, rest, 0)
+
+
+def _rounding_up(table: Table, knots: Knot, trim: Array | float) -> Array:
+    """∫ (⌈V⌉ − V) dα: half a value throughout, but for the value that `trim` cuts through."""
+    part = knots.volume[0] / table.scale % 1
+    mass = jnp.where(trim > 0, jnp.exp(knots.level[0]) * table.scale, 0)
+    return table.scale * (1 - trim + mass * part * (1 - part)) / 2

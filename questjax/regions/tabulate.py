@@ -1,0 +1,177 @@
+"""From a distribution to its table: the one place that chooses the kind of cell."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.arguments import as_float
+from questjax.densities.gaussian_mixture import GaussianMixture, as_gaussian_mixture
+from questjax.densities.grid import GridDensity
+from questjax.densities.predictive import EqualMixture
+from questjax.regions import cloud, march, outline
+from questjax.regions.batching import Rows
+from questjax.regions.cells import Straight
+from questjax.regions.table import Source, Stack, Table, padded, summarised
+
+# Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
+CELLS_PER_NORMAL = 32
+CELLS_PER_COMPONENT = 128
+CELLS = 1024
+DISCRETE_CELLS = 8192
+# The components of a larger mixture are assumed to overlap, as the members of a posterior do.
+SEPARATE_COMPONENTS = 128
+# Knots that integrate a coverage curve to 1e-4. Heavy tails spread it over many decades of α.
+KNOTS = 32
+HEAVY_KNOTS = 128
+# An atom is a cell this wide.
+ATOM = 1e-30
+
+
+def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None = None) -> Table:
+    """The table of `p`, whose batch shape broadcasts to that of `rows`."""
+    p = structure.unwrapped(p)
+    valid = structure.is_valid(p) if structure.is_divisible(p) else True
+    valid = jnp.broadcast_to(valid, rows.shape)
+    if p.event_shape:
+        return cloud.tabulate(p, rows, valid, resolution, key)
+    if isinstance(p, dist.Delta):
+        return _atom(p, rows, valid)
+    if structure.behaves_as(p, GridDensity):
+        return _grid(p, rows, valid, resolution)
+    mixture = as_gaussian_mixture(p)
+    if mixture is None:
+        shape = outline.of_distribution(p, rows.shape, rows.dtype)
+    else:
+        shape = outline.of_gaussian_mixture(mixture, rows.shape, rows.dtype)
+    source = Source(
+        shape.log_density,
+        shape.origin,
+        valid,
+        floor=1e2 * shape.negligible if mixture is not None else 1e4 * shape.negligible,
+        knots=math.ceil(resolution * (HEAVY_KNOTS if mixture is None else KNOTS)),
+        edges=shape.edges,
+        light_tailed=mixture is not None,
+        discrete=bool(p.support.is_discrete),
+        live=rows.live,
+    )
+    room = capacity(p, resolution)
+    if source.discrete:
+        steps, finished = march.discrete(shape, room)
+        return summarised(steps, source._replace(valid=valid & finished, edges=None))
+    stack, walker, finished = march.continuous(shape, room, resolution)
+    found = {"valid": valid & finished, "grain": walker.grain, "rough_mass": walker.rough_mass}
+    return summarised(stack, source._replace(**found))
+
+
+def capacity(p: Distribution, resolution: float) -> int:
+    """The most cells that the table of `p` may have."""
+    p = structure.unwrapped(p)
+    if p.event_shape:
+        return cloud.size(p, resolution)
+    if structure.behaves_as(p, GridDensity):
+        return padded(p.density.shape[-1] - 1)
+    if structure.behaves_as(p, dist.CategoricalLogits, dist.CategoricalProbs):
+        return padded(jax.eval_shape(lambda: p.probs).shape[-1] + 16)
+    components = _components(p)
+    separate = min(components, SEPARATE_COMPONENTS)
+    if p.support.is_discrete:
+        cells = DISCRETE_CELLS
+    elif jax.eval_shape(lambda: getattr(as_gaussian_mixture(p), "loc", None)) is not None:
+        cells = CELLS_PER_NORMAL * (separate + 1)
+    else:
+        # Each component may bring two edges, and each edge takes four cells.
+        cells = CELLS + CELLS_PER_COMPONENT * (separate - 1) + 8 * components * _has_own_bounds(p)
+    return padded(math.ceil(cells * max(resolution, 1)))
+
+
+def check(p: Any, name: str) -> None:
+    """Refuse what has no density with respect to volume or counting."""
+    if not isinstance(p, Distribution):
+        raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
+    if not isinstance(p.support, dist.constraints.Constraint):
+        raise ValueError(f"{name} must have a support")
+    for part in structure.parts(p):
+        if reason := _refusal(part, part is structure.unwrapped(p)):
+            raise ValueError(f"{name} can't be measured: {type(part).__name__} {reason}")
+    if p.event_shape:
+        cloud.check(p, name)
+
+
+def _refusal(part: Distribution, whole: bool) -> str | None:
+    censored = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
+    spiked = dist.discrete.ZeroInflatedProbs, dist.discrete.HurdleProbs
+    if isinstance(part, dist.ImproperUniform | dist.Unit):
+        return "is not a probability distribution"
+    if isinstance(part, dist.MaskedDistribution) and part._mask is not True:
+        return "has no density where it is masked; measure its base_dist"
+    if isinstance(part, (*censored, dist.IntervalCensoredDistribution)):
+        return "mixes probabilities with densities; measure its base_dist"
+    if isinstance(part, spiked) and not part.base_dist.support.is_discrete:
+        return "mixes an atom at zero with a density; measure its base_dist"
+    if isinstance(part, dist.Delta) and (part.event_shape or not whole):
+        return "can be measured only by itself, and in one dimension"
+    if isinstance(part, dist.TransformedDistribution) and part.base_dist.support.is_discrete:
+        return "has a discrete base; measure its base_dist, whose regions count the same values"
+    if isinstance(part, dist.MixtureGeneral):
+        kinds = {bool(c.support.is_discrete) for c in part.component_distributions}
+        return "mixes discrete and continuous components" if len(kinds) > 1 else None
+    return None
+
+
+def _components(p: Distribution) -> int:
+    p = structure.unwrapped(p)
+    if isinstance(p, dist.MixtureGeneral):
+        return sum(map(_components, p.component_distributions))
+    if isinstance(p, dist.MixtureSameFamily | EqualMixture):
+        each = p.component_distribution
+        return structure.batch_shape(each)[-1] * _components(each)
+    if structure.behaves_as(p, GridDensity):
+        return p.density.shape[-1] // 2
+    if isinstance(p, dist.TransformedDistribution):
+        return _components(p.base_dist)
+    return p.loc.shape[-1] if structure.behaves_as(p, GaussianMixture) else 1
+
+
+def _has_own_bounds(p: Distribution) -> bool:
+    return any(
+        "_support" in vars(q) or isinstance(q, GridDensity) or hasattr(q, "transforms")
+        for q in structure.parts(p)
+    )
+
+
+def _grid(p: GridDensity, rows: Rows, valid: Array, resolution: float) -> Table:
+    offsets, density = (outline.leading(a, rows.shape, rows.dtype) for a in (p.offsets, p.density))
+    origin = jnp.broadcast_to(lax.stop_gradient(p.origin), rows.shape).astype(rows.dtype)
+    spare = [(0, capacity(p, resolution) - len(offsets) + 1)] + [(0, 0)] * len(rows.shape)
+    cells = Straight(offsets[:-1], offsets[1:], density[:-1], density[1:])
+    cells = jax.tree.map(lambda a: jnp.pad(lax.stop_gradient(a), spare), cells)
+    source = Source(
+        lambda y: p.log_prob_from_origin(y + (origin - p.origin)),
+        origin,
+        valid,
+        floor=1e-12,
+        knots=math.ceil(resolution * 2 * KNOTS),
+        edges=offsets[jnp.array([0, -1])] + (p.origin - origin),
+        light_tailed=True,
+        live=rows.live,
+    )
+    return summarised(Stack(cells, len(cells.left)), source)
+
+
+def _atom(p: dist.Delta, rows: Rows, valid: Array) -> Table:
+    origin = jnp.broadcast_to(lax.stop_gradient(as_float(p.v)), rows.shape).astype(rows.dtype)
+    one = jnp.ones((1, *rows.shape), rows.dtype)
+    cells = Straight(-ATOM / 2 * one, ATOM / 2 * one, one / ATOM, one / ATOM)
+
+    def log_density(y: Array) -> Array:
+        return jnp.where(jnp.abs(y) <= ATOM, -math.log(ATOM), -jnp.inf).astype(rows.dtype)
+
+    valid &= jnp.isfinite(origin)
+    source = Source(log_density, origin, valid, floor=0, knots=2, light_tailed=True, atom=True)
+    return summarised(Stack(cells, 1), source)
