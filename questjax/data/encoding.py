@@ -97,7 +97,7 @@ class Encoding(NamedTuple):
 
 def find_column(table: Any, name: Hashable) -> Hashable:
     """The label of the column called `name`, whatever its letter case and spacing."""
-    columns = _as_frame(table).columns
+    columns = as_frame(table).columns
     matches = namesakes(name, columns)
     if len(matches) == 1:
         return matches[0]
@@ -113,7 +113,7 @@ def find_column(table: Any, name: Hashable) -> Hashable:
 
 def target_values(table: Any, name: Hashable) -> np.ndarray:
     """The column `name` as float64, NaN in its gaps. It must hold finite numbers that vary."""
-    frame = _as_frame(table)
+    frame = as_frame(table)
     label = find_column(frame, name)
     columns = _read(frame[[label]], [], {}, {"decimal": "."})
     values = columns.values[label]
@@ -147,7 +147,7 @@ def learn_encoding(table: Any, *, target: Hashable | None = None) -> Encoding:
     >>> encode(encoding, table).tolist()
     [[1.0, 0.0, 0.0], [2.5, 1.0, 1.0], [4.0, 0.0, 0.0]]
     """
-    frame = _as_frame(table)
+    frame = as_frame(table)
     if target is not None:
         frame = frame.drop(columns=[find_column(frame, target)])
     notes: list[str] = []
@@ -177,7 +177,7 @@ def encode(encoding: Encoding, table: Any) -> np.ndarray:
 
     Unseen categories, and gaps where training had none, are filled in with a warning.
     """
-    frame = _as_frame(table)
+    frame = as_frame(table)
     # An array has no names to show that its columns are the ones that were learnt from.
     if not isinstance(table, pd.DataFrame | dict) and frame.shape[1] != encoding.width:
         raise ValueError(f"table must have {encoding.width} columns, not {frame.shape[1]}")
@@ -197,7 +197,8 @@ def _needed(frame: pd.DataFrame, name: Hashable, encoding: Encoding) -> Hashable
         raise ValueError(f"the new rows must have every input of the model, but {hint}") from None
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: Any) -> pd.DataFrame:
+    """`table` as a data frame with rows numbered from 0; an array's columns are x0, x1, ..."""
     if isinstance(table, pd.Series) and table.name is not None:
         table = table.to_frame()
     if isinstance(table, dict):
