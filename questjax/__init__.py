@@ -7,6 +7,7 @@ from questjax.densities.skew_normal import SkewNormal
 from questjax.measures.posterior.members import posterior_members
 from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
+from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.regions.hdr import Region, hdr
@@ -29,6 +30,7 @@ __all__ = [
     "integrated_volume",
     "landmarks",
     "mode",
+    "mode_risk",
     "posterior_members",
     "posterior_volume",
     "predictive",
