@@ -1,15 +1,30 @@
 """Selective prediction: keep the predictions that a score trusts most, and see what they lose."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import common_shape
+from questjax.densities.arguments import as_float, common_shape
+from questjax.densities.evaluation import log_density
+from questjax.regions.batching import compiled
+from questjax.regions.places import mode
 
-__all__ = ["RETENTIONS", "aurc", "retention_curve"]
+__all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]
 
 # The shares of the rows that are kept, as in the paper's figures: 0.05, 0.1, ..., 1.
 RETENTIONS = tuple(step / 20 for step in range(1, 21))
+
+
+def mode_loss(truth: Distribution, prediction: ArrayLike) -> Float[Array, "*batch"]:
+    """The paper's loss, log p(y*) − log p(prediction), where y* is a mode of the `truth` p.
+
+    >>> import numpyro.distributions as dist
+    >>> round(float(mode_loss(dist.Normal(1.0, 2.0), 3.0)), 3)
+    0.5
+    """
+    return _log_ratio(truth, mode(truth), as_float(prediction))
 
 
 def retention_curve(
@@ -42,6 +57,12 @@ def retention_curve(
 def aurc(score: ArrayLike, loss: ArrayLike) -> Float[np.ndarray, "*batch"]:
     """The area under `retention_curve` at `RETENTIONS`, by the trapezoid rule. Lower is better."""
     return np.asarray(np.trapezoid(retention_curve(score, loss), RETENTIONS))
+
+
+@compiled()
+def _log_ratio(p: Distribution, y: Array, other: Array) -> Array:
+    common_shape(truth=y.shape, prediction=other.shape)
+    return jnp.where(jnp.isnan(y + other), jnp.nan, log_density(p, y) - log_density(p, other))
 
 
 def _running_mean(score: np.ndarray, loss: np.ndarray) -> np.ndarray:

@@ -1,23 +1,28 @@
 """The models that the experiments offer by name, and what each sees of the synthetic data."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 from jax import Array
 
-from questjax import models
 from questjax.data.synthetic import expert_features
+from questjax.models import Bayesian, Experts, Model, Networks
 
 # The experiment scripts share this module; it is no promise to users.
 __all__: list[str] = []
 
 ModelName = Literal["experts", "networks", "bayesian"]
+MODELS: dict[ModelName, Model] = {
+    "experts": Experts(),
+    "networks": Networks(),
+    "bayesian": Bayesian(),
+}
 
 
-def model_named(name: ModelName) -> models.Model:
+def model_named(name: ModelName) -> Model:
     """The model of that name, with its default settings."""
-    if name not in get_args(ModelName):
-        raise ValueError(f"model must be one of {', '.join(get_args(ModelName))}, not {name!r}")
-    return getattr(models, name.capitalize())()
+    if name not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {name!r}")
+    return MODELS[name]
 
 
 def synthetic_inputs(name: ModelName, x: Array) -> Array:

@@ -1,8 +1,10 @@
 import itertools
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from questjax.tasks import selective
 
@@ -41,3 +43,9 @@ def test_at_least_one_row_is_kept():
 def test_bad_input_is_named(score, loss, retentions, message):
     with pytest.raises(ValueError, match=message):
         selective.retention_curve(score, loss, retentions=retentions)
+
+
+def test_mode_loss_is_the_log_ratio_to_the_peak():
+    truth, prediction = stats.gamma(3, scale=2), np.array([4, 1, 9, -1, np.nan])
+    want = truth.logpdf(4) - truth.logpdf(prediction)
+    assert_allclose(selective.mode_loss(dist.Gamma(3.0, 0.5), prediction), want, atol=1e-5)
