@@ -1,0 +1,133 @@
+"""From the mass in each cell to the density at each node.
+
+Kernels are Gaussian in the index of the cell, so their width in y follows the cells'. A *level*
+is a log density. docs/draws.md gives the steps and what each is for.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from questjax.densities.draws import peaks
+from questjax.densities.draws.sample import Tally
+
+# Bandwidths in cells. Passes at the widest always apply, and each removes most of the last one's
+# bias; the narrower ones apply only where the draws demand them.
+WIDEST = 6.0
+WIDE_PASSES = 3
+NARROWER = (3.0, 1.5, 0.75)
+# Standard errors that count as real, per root of log n, since more draws offer more chances.
+DETAIL_EVIDENCE = 1.2
+PEAK_EVIDENCE = 1.35
+# Draws added to both sides of a ratio, so that it exists where there are none.
+EMPTY_WINDOW = 1e-6
+EMPTY_BAND = 1e-3
+# Mass is matched in bands of level down to this depth below the top: a factor of 3e10.
+DEPTH = 24.0
+BAND_WIDTH = 0.8
+MATCHING_PASSES = 2
+# Noise alone sets an estimate apart from a flat density by a deviance of about n to this power.
+NOISE_GROWTH = 0.3
+# Neither matching nor flattening may shrink a difference of levels to less than this share.
+CONTRAST = 0.1
+# The slope per node that is left on a levelled stretch, where a plateau would make the intervals
+# longer than the volume. It is well above float32's resolution and below any sample's noise.
+TILT = 1e-5
+# The smallest share of the range that a cell counts for, which keeps densities within float32.
+NARROWEST = 1e-25
+
+
+def smooth(nodes: Array, tally: Tally) -> Array:
+    """The density at `nodes`, up to a factor."""
+    floor = jnp.finfo(nodes.dtype).eps * jnp.abs(nodes[1:]) / 2
+    width = jnp.maximum(jnp.maximum(jnp.diff(nodes), floor) / (nodes[-1] - nodes[0]), NARROWEST)
+    evidence = jnp.log(jnp.maximum(tally.size, 3))
+    level, variance = _corrected(width, tally, evidence)
+
+    # The root of a density has the same noise whatever its height, as the root of a count has.
+    root = jnp.exp(level / 2)
+    rising = peaks.is_rising(root, PEAK_EVIDENCE**2 * evidence * variance * root**2 / 4)
+    level = peaks.monotone(level, rising)
+
+    level = lax.fori_loop(0, MATCHING_PASSES, lambda _, a: _matched(a, width, tally), level)
+    level = _flattened(level - level.max(), width, tally.size)
+    return jnp.exp(level + TILT * jnp.cumsum(jnp.where(rising, 1, -1)))
+
+
+def _heights(level: Array) -> Array:
+    """The mean density of each cell."""
+    density = jnp.exp(level)
+    return (density[:-1] + density[1:]) / 2
+
+
+def _gaussian(sources: np.ndarray, targets: np.ndarray, bandwidth: float) -> np.ndarray:
+    distance = (sources[:, None] - targets) / bandwidth
+    # Cut off, since products with its far tail would be subnormal numbers.
+    return np.where(np.abs(distance) < 5, np.exp(-(distance**2) / 2), 0)
+
+
+def _apply(values: Array, kernel: Array | np.ndarray) -> Array:
+    return jnp.matmul(values, jnp.asarray(kernel, values.dtype), precision="highest")
+
+
+def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Array]:
+    """The level and its variance, by multiplying with smoothed ratios of seen to fitted mass."""
+    cells, nodes = np.arange(len(width)) + 0.5, np.arange(len(width) + 1)
+    bandwidths = (WIDEST,) * WIDE_PASSES + NARROWER
+    kernels = np.stack([_gaussian(cells, nodes, bandwidth) for bandwidth in bandwidths])
+    # The first guess gives every cell about the same mass.
+    level = _apply(-jnp.log(width * len(width)), kernels[0] / kernels[0].sum(0))
+    # Scaled so that a smoothed count has a variance equal to its mean, as a plain count has.
+    kernels *= kernels.sum(1, keepdims=True) / (kernels**2).sum(1, keepdims=True)
+
+    def correct(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+        (level, variance), (kernel, always) = state, step
+        seen, fitted = _apply(tally.mass, kernel), _apply(width * _heights(level), kernel)
+        size = tally.size
+        if tally.squares is not None:
+            # Where a few heavy draws hold the mass, it is known no better than so few draws.
+            squares = _apply(tally.squares, kernel) * tally.repetition
+            size = (seen + 1 / size) / (squares + 1 / size**2)
+        seen, fitted = seen * size + EMPTY_WINDOW, fitted * size + EMPTY_WINDOW
+        change = jnp.log(seen / fitted)
+        surprise = 2 * (seen * change - seen + fitted) / (DETAIL_EVIDENCE**2 * evidence)
+        share = jnp.where(always, 1, 1 - 1 / (1 + jnp.minimum(surprise, 100) ** 4))
+        variance = jnp.where(always, 0, variance) + share**2 / jnp.maximum(seen, fitted)
+        return (level + share * change, variance), None
+
+    steps = jnp.asarray(kernels, width.dtype), jnp.array(bandwidths) == WIDEST
+    return lax.scan(correct, (level, jnp.zeros_like(level)), steps)[0]
+
+
+def _matched(level: Array, width: Array, tally: Tally) -> Array:
+    """An increasing function of `level` under which each band of levels holds its draws' mass.
+
+    Regions keep their shapes. It is the mass assigned to each that this frees of smoothing's bias.
+    """
+    bands = np.arange(len(width) // 2)
+    step, heights = DEPTH / len(bands), _heights(level)
+
+    def locate(at: Array) -> tuple[Array, Array]:
+        place = jnp.clip((level.max() - at) / step, 0, len(bands) - 1)
+        band = jnp.minimum(place.astype(int), len(bands) - 2)
+        return band, place - band
+
+    band, part = locate(jnp.log(heights))
+    masses = jnp.stack([tally.mass, width * heights], -1)
+    shares = jnp.stack([masses * (1 - part[:, None]), masses * part[:, None]], 1)
+    own, next_ = jnp.moveaxis(jnp.zeros((len(bands), 2, 2), level.dtype).at[band].add(shares), 0, 2)
+    pooled = _apply(own + jnp.roll(next_, 1, -1), _gaussian(bands, bands, BAND_WIDTH))
+    seen, fitted = pooled * tally.size + EMPTY_BAND
+    allowed = jnp.asarray((1 - CONTRAST) * step * bands, level.dtype)
+    change = allowed + lax.cummin(jnp.log(seen / fitted) - allowed)
+    band, part = locate(level)
+    return level + change[band] + part * (change[band + 1] - change[band])
+
+
+def _flattened(level: Array, width: Array, size: Array) -> Array:
+    """`level` shrunk towards flat as by James and Stein, since regions favour upward noise."""
+    heights = _heights(level)
+    heights /= (width * heights).sum()
+    deviance = 2 * size * (width * heights * jnp.log(heights + NARROWEST)).sum()
+    noise = size**NOISE_GROWTH
+    return level * (1 - noise / jnp.maximum(deviance, noise / (1 - CONTRAST)))
