@@ -2,6 +2,7 @@
 
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
+from questjax.densities.kernel import KernelDensity
 from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
 from questjax.measures.posterior.members import posterior_members
@@ -10,6 +11,7 @@ from questjax.measures.total import integrated_total_uncertainty, total_uncertai
 from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
+from questjax.regions.draws import hdr_of_draws
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.landmarks import Landmarks, landmarks
 from questjax.regions.places import hdr_level, mode
@@ -17,6 +19,7 @@ from questjax.regions.places import hdr_level, mode
 __all__ = [
     "GaussianMixture",
     "GridDensity",
+    "KernelDensity",
     "Landmarks",
     "Region",
     "SkewNormal",
@@ -25,6 +28,7 @@ __all__ = [
     "coverage_curve",
     "hdr",
     "hdr_level",
+    "hdr_of_draws",
     "integrated_posterior_volume",
     "integrated_total_uncertainty",
     "integrated_volume",
