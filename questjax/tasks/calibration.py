@@ -1,0 +1,173 @@
+"""Split conformal prediction: regions that keep their promise even when the model is wrong.
+
+Held-out outcomes show how deep in the model's regions real outcomes lie. The region at the level
+that all but a share alpha of them reach holds a new outcome with probability at least 1 − alpha,
+provided that the held-out rows and the new one are exchangeable.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+import questjax as qj
+from questjax.densities.arguments import as_float, require
+
+__all__ = ["CalibratedRegion", "calibrated_level", "calibrated_region", "conformity", "cutoff"]
+
+# Far out, every level rounds to 0 and ranks nothing. Distance takes over below this one.
+MIN_LEVEL = 1e-3
+# Outcomes that tie at the cutoff lie exactly on the region's edge. The region is taken this much
+# lower, which is more than `hdr` and `hdr_level` disagree by, so that it holds them.
+TIE_SLACK = 5e-4
+# Far out, each member's narrow components can be pieces of their own.
+MAX_INTERVALS = 24
+
+
+class CalibratedRegion(NamedTuple):
+    """A region as ascending, NaN-padded intervals, and its length or the count of its values."""
+
+    volume: Float[Array, "*batch"]
+    intervals: Float[Array, "*batch piece 2"]
+
+
+def conformity(p: Distribution, y: ArrayLike, *, max_intervals: int = MAX_INTERVALS) -> Array:
+    """How well each outcome `y` fits its row of `p`: its `hdr_level`, continued into the tails.
+
+    Beyond the 99.9 % region it goes on falling, below zero, by the distance from that region in
+    units of the region's volume. So a model that is far too sure still gets finite regions.
+    """
+    level, widest = qj.hdr_level(p, y), qj.hdr(p, MIN_LEVEL, max_intervals=max_intervals)
+    y = as_float(y)[..., None]
+    beyond = jnp.maximum(widest.intervals[..., 0] - y, y - widest.intervals[..., 1])
+    distance = jnp.maximum(jnp.nanmin(beyond, axis=-1), 0)
+    return jnp.where(level < MIN_LEVEL, MIN_LEVEL - distance / widest.volume, level)
+
+
+def cutoff(held_out: Float[ArrayLike, " row"], alpha: ArrayLike = 0.1) -> Array:
+    """The conformity that a new outcome reaches with probability at least 1 − `alpha`.
+
+    Of n held-out conformities it is the ⌊alpha (n + 1)⌋-th smallest. If that rank is 0, the rows
+    are too few to exclude anything, and it is −inf.
+
+    >>> cutoff(np.arange(1, 20), [0.04, 0.05, 0.1]).tolist()
+    [-inf, 1.0, 2.0]
+    """
+    require(alpha, lambda a: (a > 0) & (a < 1), "alpha must lie strictly between 0 and 1")
+    return _cutoff(_checked(held_out), as_float(alpha))
+
+
+def calibrated_level(held_out: Float[ArrayLike, " row"], new: ArrayLike) -> Array:
+    """The conformal p-value of each `new` conformity: regions for any smaller alpha hold it.
+
+    >>> calibrated_level([0.1, 0.2, 0.3], [0.05, 0.2]).tolist()
+    [0.25, 0.75]
+    """
+    return _calibrated_level(_checked(held_out), as_float(new))
+
+
+def calibrated_region(
+    p: Distribution,
+    cutoff: ArrayLike,
+    *,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    step: float | None = None,
+    max_intervals: int = MAX_INTERVALS,
+) -> CalibratedRegion:
+    """The outcomes whose `conformity` to `p` is at least `cutoff`, in one dimension.
+
+    If outcomes are known to lie within `bounds`, or on the multiples of `step`, the region keeps
+    only such values, and its volume is their count times `step`. It is never empty.
+
+    >>> import numpyro.distributions as dist
+    >>> too_sure = dist.Normal(0.0, 0.1)
+    >>> y = dist.Normal(0.0, 1.0).icdf(jnp.arange(1, 1000) / 1000)
+    >>> region = calibrated_region(too_sure, cutoff(conformity(too_sure, y), 0.1))
+    >>> round(float(region.volume), 1)
+    3.3
+    """
+    require(bounds, lambda b: b.shape == (2,) and b[0] < b[1], "bounds must be (low, high)")
+    if step is not None:
+        require(step, lambda s: np.isfinite(s) & (s > 0), "step must be finite and positive")
+    require(cutoff, lambda c: c <= 1, "cutoff must be a conformity: at most 1, and not NaN")
+    level = as_float(cutoff) - TIE_SLACK
+    region = qj.hdr(p, jnp.maximum(level, MIN_LEVEL), max_intervals=max_intervals)
+    margin = region.volume * jnp.broadcast_to(
+        jnp.maximum(MIN_LEVEL - level, 0), region.volume.shape
+    )
+    intervals = region.intervals + jnp.stack([-margin, margin], axis=-1)[..., None, :]
+    step = 1.0 if step is None and p.support.is_discrete else step
+    if step is not None:
+        # The region may fall between two values. The one nearest to the mode always belongs.
+        nearest = jnp.round(qj.mode(p) / step) * step
+        nearest = nearest.reshape(nearest.shape + (1,) * (level.ndim + 2))
+        nearest = jnp.where(jnp.isnan(intervals[..., :1, :]), jnp.nan, nearest)
+        intervals = jnp.concatenate([intervals, nearest], axis=-2)
+    return possible_part(intervals, bounds, step)
+
+
+@jax.jit
+@partial(jnp.vectorize, excluded=(1, 2), signature="(piece,2)->(),(piece,2)")
+def _possible_part(intervals: Array, bounds: Array, step: Array | None) -> tuple[Array, Array]:
+    # A piece beyond a bound becomes the bound itself, the possible value that is nearest to it.
+    low, high = jnp.clip(intervals, bounds[0], bounds[1]).T
+    if step is not None:
+        # Each value stands for its cell. The allowance keeps 0.3 a multiple of 0.1.
+        low, high = jnp.ceil(low / step - 1e-3) - 0.5, jnp.floor(high / step + 1e-3) + 0.5
+        low = jnp.where(low < high, low, jnp.nan)
+    low, high = _union(low, high)
+    volume = jnp.where(jnp.isnan(intervals).all(), jnp.nan, jnp.nansum(high - low))
+    if step is not None:
+        volume, low, high = volume * step, (low + 0.5) * step, (high - 0.5) * step
+    return volume, jnp.stack([low, high], axis=-1)
+
+
+def possible_part(
+    intervals: ArrayLike, bounds: tuple[float, float], step: float | None
+) -> CalibratedRegion:
+    """The union of `intervals`, cut to the values that an outcome can take."""
+    intervals = as_float(intervals)
+    return CalibratedRegion(*_possible_part(intervals, jnp.array(bounds, intervals.dtype), step))
+
+
+def _union(low: Array, high: Array) -> tuple[Array, Array]:
+    """Disjoint ascending pieces from pieces in any order. A NaN `low` marks an absent one."""
+    present, place = ~jnp.isnan(low), jnp.arange(len(low))
+    # The pieces are few, so comparing all pairs is quicker than a sort.
+    earlier = (low[None] < low[:, None]) | (low[None] == low[:, None]) & (
+        place[None] < place[:, None]
+    )
+    starts = present & ~(earlier & (high[None] >= low[:, None])).any(1)
+    group = (starts[None] & (low[None] <= low[:, None])).sum(1) - 1
+    inside = present[None] & (group[None] == place[:, None])
+    low, high = (jnp.where(inside, end[None], jnp.nan) for end in (low, high))
+    return jnp.nanmin(low, axis=1), jnp.nanmax(high, axis=1)
+
+
+def _checked(held_out: ArrayLike) -> Array:
+    held_out = as_float(held_out)
+    if held_out.ndim != 1 or not held_out.size:
+        raise ValueError(f"held_out must have shape (rows,) with rows > 0, not {held_out.shape}")
+    require(held_out, lambda c: ~np.isnan(c), "held_out must not hold NaN")
+    return held_out
+
+
+@jax.jit
+def _cutoff(held_out: Array, alpha: Array) -> Array:
+    # The nudge keeps a product such as 0.7 × 10 from rounding to just under a whole number.
+    nudge = 1 + 2 * jnp.finfo(alpha.dtype).eps
+    rank = jnp.minimum(jnp.floor(alpha * (len(held_out) + 1) * nudge).astype(int), len(held_out))
+    value = jnp.where(rank > 0, jnp.sort(held_out)[rank - 1], -jnp.inf)
+    return jnp.where((alpha > 0) & (alpha < 1) & ~jnp.isnan(held_out).any(), value, jnp.nan)
+
+
+@jax.jit
+def _calibrated_level(held_out: Array, new: Array) -> Array:
+    rank = jnp.searchsorted(jnp.sort(held_out), new, side="right").astype(held_out.dtype)
+    sound = ~jnp.isnan(new) & ~jnp.isnan(held_out).any()
+    return jnp.where(sound, (rank + 1) / (len(held_out) + 1), jnp.nan)
