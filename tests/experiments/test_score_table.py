@@ -1,0 +1,87 @@
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+SCRIPT = Path(__file__).parents[2] / "experiments" / "score_table.py"
+TARGET = "$ cost_$"
+
+
+def run(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [str(SCRIPT), *map(str, arguments)])
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+
+
+def table(rows, seed):
+    """Outcomes at ±3 around a trend, with a code and a kind that a spreadsheet would mangle."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 4, rows).round(2)
+    y = rng.normal(x + rng.choice([-3, 3], rows), 0.3).round(4)
+    kind = rng.choice(["=A1", "b"], rows)
+    return pd.DataFrame({"id": [f"{i:05}" for i in range(rows)], "x": x, "kind": kind, TARGET: y})
+
+
+@pytest.fixture
+def train(tmp_path):
+    table(400, 0).to_csv(tmp_path / "train.csv", index=False, sep=";", decimal=",")
+    return tmp_path / "train.csv"
+
+
+def test_scores_each_training_row_with_two_pieces(train, tmp_path, capsys):
+    run(train, "--target", TARGET.upper(), "--out", tmp_path / "out")
+    scores = pd.read_csv(tmp_path / "out" / "scores.csv", dtype={"id": str})
+    assert " ".join(scores.columns[4:]) == "mode region volume aleatoric epistemic total score"
+    assert scores["id"].equals(table(400, 0)["id"]) and set(scores["kind"]) == {"'=A1", "b"}
+    regions = [np.array(json.loads(region)) for region in scores["region"]]
+    np.testing.assert_allclose([np.diff(r).sum() for r in regions], scores["volume"], rtol=1e-3)
+    assert np.median([len(region) for region in regions]) == 2
+    assert scores["volume"].mean() == pytest.approx(4 * 1.645 * 0.3, rel=0.15)
+    pairs = zip(regions, table(400, 0)[TARGET], strict=True)
+    covered = np.mean([((r[:, 0] <= y) & (y <= r[:, 1])).any() for r, y in pairs])
+    printed = capsys.readouterr().out
+    assert f"400 training rows: {covered:.1%}" in printed and "'id': left out" in printed
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert written == {"scores.csv", "regions.png", "retention.png", "calibration.png"}
+
+
+def test_scores_one_new_row_of_an_unseen_category(train, tmp_path, capsys):
+    (tmp_path / "new.csv").write_text("kind,x\nc,2.5\n")
+    run(train, "--target", TARGET, "--predict", tmp_path / "new.csv", "--out", tmp_path)
+    (row,) = pd.read_csv(tmp_path / "scores.csv").itertuples()
+    assert abs(row.mode - 2.5) == pytest.approx(3, abs=0.3)
+    assert "warning: column 'kind': categories unseen" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (b"", [], "empty"),
+        (bytes(range(256)) * 9, [], "binary"),
+        (b"x,y\n1,2\n2,5\n4,3\n", [], "too few rows"),
+        (b"x,y\n1,2\n2,2\n", [], "constant"),
+        (b"x,y\n1,a\n2,b\n", [], "not text"),
+        (b"x,yy\n1,2\n2,3\n", [], "did you mean 'yy'"),
+        (b"x,y\n1,2\n2,3\n", ["--alpha", "90"], "alpha"),
+        (b"x,y\n1,2\n2,3\n", ["--seed", "-1"], "--seed"),
+        (b"x,y\n1,2\n2,3\n", ["--predict", "absent.csv"], "absent.csv"),
+    ],
+    ids=range(9),
+)
+def test_bad_input_gives_one_line_and_no_output(tmp_path, content, options, message):
+    (tmp_path / "t.csv").write_bytes(content)
+    with pytest.raises(SystemExit, match=message) as stopped:
+        run(tmp_path / "t.csv", "--target", "y", "--out", tmp_path / "out", *options)
+    assert "\n" not in stopped.value.code and not (tmp_path / "out").exists()
+
+
+def test_never_overwrites_its_input(train, tmp_path):
+    path = train.rename(tmp_path / "scores.csv")
+    with pytest.raises(SystemExit, match="would overwrite"):
+        run(path, "--target", TARGET, "--out", tmp_path)
+    with pytest.raises(SystemExit, match="is a file"):
+        run(path, "--target", TARGET, "--out", path / "results")
