@@ -8,9 +8,15 @@ from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from numpyro.distributions import Distribution
 from scipy import stats
+
+from questjax.densities.evaluation import log_density
+from questjax.measures.volume import coverage_curve
+from questjax.regions.hdr import hdr
 
 try:
     from matplotlib import pyplot
@@ -19,7 +25,7 @@ try:
 except ImportError as error:
     raise ImportError("questjax.plot needs Matplotlib: pip install 'questjax[plot]'") from error
 
-__all__ = ["bands", "calibration", "curves"]
+__all__ = ["bands", "calibration", "contours", "coverage_curves", "curves", "density"]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
@@ -34,6 +40,102 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
 GREY = "#777777"
 # Dashes repeat what colour says. Five against seven colours gives 35 different lines.
 DASHES = ("-", "--", "-.", (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
+# A few hundred points across a picture look like a smooth curve.
+POINTS = 301
+# Regions that are not shown: two tell where narrow peaks lie, and the last how far the tails reach.
+GUIDES = (0.99, 0.9, 0.01)
+MAX_PIECES = 256
+MAX_BARS = 2000
+
+
+def density(
+    p: Distribution,
+    alpha: ArrayLike = 0.1,
+    *,
+    xlabel: str = "y",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """One density in one dimension, with its region shaded for each `alpha`."""
+    _check_single("p", p, event_shape=())
+    alphas = np.sort(np.ravel(alpha))
+    regions = hdr(p, np.append(alphas, GUIDES), max_intervals=MAX_PIECES)
+    thresholds = _checked(regions.threshold[: len(alphas)])
+    pieces = [ends[~np.isnan(ends[:, 0])] for ends in np.asarray(regions.intervals, float)]
+    low, high = _view(pieces[0], np.concatenate(pieces))
+    if discrete := p.support.is_discrete:
+        y = np.unique(np.linspace(low - 1, high + 1, MAX_BARS).round())
+    else:
+        # Each piece gets points of its own, or a needle would fall between two of them.
+        spans = np.concatenate(pieces)
+        spans = np.concatenate([spans, 2 * spans - spans[:, ::-1], [[low, high]]])
+        y = np.unique(np.linspace(spans[:, 0], spans[:, 1], POINTS).clip(low, high))
+    height = np.exp(_log_density(p, y))
+
+    ax = _axes(ax)
+    if discrete:
+        ax.bar(y[height > 0], height[height > 0], fill=False, edgecolor=BLACK, linewidth=0.6)
+    else:
+        ax.plot(y, height, color=BLACK, linewidth=1.2)
+    for each, ends, shade in zip(alphas, pieces, _shades(len(alphas)), strict=False):
+        inside = ((y[:, None] >= ends[:, 0]) & (y[:, None] <= ends[:, 1])).any(-1)
+        style: dict[str, Any] = {"color": shade, "linewidth": 0, "label": _region_name(each)}
+        if discrete:
+            ax.bar(y[inside], height[inside], zorder=0.5, **style)
+        else:
+            ax.fill_between(y, height, where=inside, **style)
+    # A pole would flatten all the rest.
+    peak = np.max(height, where=np.isfinite(height), initial=0)
+    top = peak if discrete or not _has_pole(height) else 3 * thresholds.max()
+    ax.set_ylim(0, 1.08 * top)
+    return _label(ax, xlabel, "probability" if discrete else "density", title)
+
+
+def contours(
+    p: Distribution,
+    alpha: ArrayLike = (0.1, 0.5),
+    *,
+    xlabel: str = "y₁",
+    ylabel: str = "y₂",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """The regions of one density in two dimensions, one for each `alpha`."""
+    _check_single("p", p, event_shape=(2,))
+    alphas = np.sort(np.ravel(alpha))
+    # A little lower, so that a plateau at the threshold falls inside.
+    levels = np.log(_checked(hdr(p, alphas).threshold)) - 1e-3
+    draws = np.asarray(p.sample(jax.random.key(0), (4000,)), float)
+    draws = draws[_log_density(p, draws) >= levels[0]]
+    # The mesh follows the widest region's own axes, so that a thin and tilted one is resolved,
+    # and is finer where the draws are, so that far-apart peaks are.
+    centre, root = draws.mean(0), np.linalg.cholesky(np.cov(draws.T))
+    white = np.linalg.solve(root, (draws - centre).T)
+    mesh = np.stack(np.meshgrid(*map(_ticks, white)), axis=-1) @ root.T + centre
+    heights = np.clip(_log_density(p, mesh), levels[0] - 10, levels[-1] + 10)
+
+    ax = _axes(ax)
+    for each, level, shade in zip(alphas, levels, _shades(len(alphas)), strict=True):
+        ax.contourf(mesh[..., 0], mesh[..., 1], heights, [level, np.inf], colors=[shade])
+        ax.fill([], [], color=shade, label=_region_name(each))
+    return _label(ax, xlabel, ylabel, title)
+
+
+def coverage_curves(
+    densities: Mapping[str, Distribution], *, title: str = "", ax: Axes | None = None
+) -> Axes:
+    """The volume of each named density's region, against α."""
+    if not densities:
+        raise ValueError("densities must name at least one distribution")
+    volumes = {}
+    for name, p in densities.items():
+        _check_single(f"densities[{name!r}]", p)
+        alpha, volumes[name] = coverage_curve(p)
+        if np.isnan(volumes[name]).all():
+            raise ValueError(f"densities[{name!r}] is not resolved: its volumes are NaN")
+    ax = curves(alpha, volumes, xlabel="α, the mass outside", ylabel="volume", title=title, ax=ax)
+    ax.set(xlim=(0, 1), ylim=(0, None))
+    return ax
 
 
 def curves(
@@ -134,8 +236,8 @@ def bands(
     seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.array([0.0, 1.0])
     margin = 0.1 * np.ptp(seen)
     intervals = np.clip(intervals, seen.min() - margin, seen.max() + margin)
-    # Antialiasing would leave a pale seam between each strip and the next.
-    style: dict[str, Any] = {"facecolor": SKY, "alpha": 0.55, "linewidth": 0, "antialiased": False}
+    # An opaque colour and an edge of the same, or a seam would show between the strips.
+    style: dict[str, Any] = {"color": _shades(1)[0], "linewidth": 0.3}
     ax.add_collection(
         PolyCollection(list(_strips(x[order], intervals[order])), zorder=0, label=label, **style)
     )
@@ -164,6 +266,53 @@ def _strips(x: np.ndarray, intervals: np.ndarray) -> np.ndarray:
     up = np.concatenate([low, high[..., ::-1]], axis=-1)
     polygons = np.stack(np.broadcast_arrays(across[:, None], up), axis=-1)
     return polygons[~np.isnan(intervals[..., 0])]
+
+
+def _check_single(name: str, p: Distribution, event_shape: tuple[int, ...] | None = None) -> None:
+    if not isinstance(p, Distribution):
+        raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
+    if p.batch_shape:
+        raise ValueError(f"{name} must be one density; its batch_shape is {p.batch_shape}")
+    if event_shape not in (None, p.event_shape):
+        raise ValueError(f"{name} must have event_shape {event_shape}, not {p.event_shape}")
+
+
+def _checked(thresholds: ArrayLike) -> np.ndarray:
+    if not np.isfinite(thresholds).all():
+        raise ValueError("p has no density to draw: it is a point mass, or is not resolved")
+    return np.asarray(thresholds, float)
+
+
+def _log_density(p: Distribution, y: np.ndarray) -> np.ndarray:
+    return np.asarray(jax.jit(lambda y: log_density(p, y))(y), float)
+
+
+def _view(shown: np.ndarray, known: np.ndarray) -> tuple[float, float]:
+    """The range of all `known` intervals, cut off where a heavy tail would dwarf those `shown`."""
+    reach = 2 * max(np.ptp(shown), np.ptp(known) / 100)
+    low, high = max(known.min(), shown.min() - reach), min(known.max(), shown.max() + reach)
+    return low - (high - low) / 10, high + (high - low) / 10
+
+
+def _has_pole(height: np.ndarray) -> bool:
+    """Whether the top is infinite, or so sharp that only a point or two come near it."""
+    return bool(np.isinf(height).any() or np.sum(height > 0.8 * np.nanmax(height)) <= 4)
+
+
+def _ticks(values: np.ndarray) -> np.ndarray:
+    """Even steps across `values` and a little beyond, and more steps where they are many."""
+    margin = 0.15 * np.ptp(values)
+    even = np.linspace(values.min() - margin, values.max() + margin, POINTS)
+    return np.union1d(even, np.quantile(values, np.linspace(0, 1, POINTS)))
+
+
+def _shades(count: int) -> np.ndarray:
+    """From light to dark in one hue, which needs no colour vision."""
+    return pyplot.get_cmap("Blues")(np.linspace(0.3, 0.8, count))
+
+
+def _region_name(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.4g} % region"
 
 
 def _vector(name: str, values: ArrayLike, length: int | None = None) -> np.ndarray:

@@ -1,8 +1,10 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+import questjax as qj
 from questjax import plot
 
 NAN = np.nan
@@ -17,6 +19,38 @@ def ax():
 
 def covered(collection, x, y):
     return any(path.contains_point((x, y)) for path in collection.get_paths())
+
+
+def test_density_shades_each_piece_however_narrow(ax):
+    p = qj.GaussianMixture(np.array([0.5, 0.5]), np.array([0.0, 3000]), np.ones(2))
+    plot.density(p, [0.5, 0.05], xlabel=PRICE, ax=ax)
+    wide, narrow = ax.collections
+    for centre in (0, 3000):
+        assert [covered(wide, centre + y, 0.01) for y in (-1.95, 1.95, 1.97)] == [True, True, False]
+        assert [covered(narrow, centre + y, 0.01) for y in (0.67, 0.68)] == [True, False]
+    assert not covered(wide, 1500, 1e-9)
+    assert [t.get_text() for t in ax.get_legend().get_texts()] == ["95 % region", "50 % region"]
+    assert 0.1995 < ax.get_ylim()[1] < 0.25
+    ax.figure.draw_without_rendering()
+
+
+def test_density_of_counts_fills_the_bars_in_the_region(ax):
+    plot.density(dist.Poisson(4.0), 0.1, ax=ax)
+    assert [bar.get_center()[0] for bar in ax.containers[1]] == pytest.approx(range(1, 8))
+
+
+def test_contours_follow_a_thin_tilted_ellipse(ax):
+    root = np.array([[1.0, 0], [100, 0.1]])
+    plot.contours(dist.MultivariateNormal(np.zeros(2), scale_tril=root), 0.1, ax=ax)
+    (outline,) = ax.collections[0].get_paths()
+    radii = np.linalg.norm(np.linalg.solve(root, outline.vertices.T), axis=0)
+    np.testing.assert_allclose(radii, np.sqrt(-2 * np.log(0.1)), rtol=5e-3)
+
+
+def test_coverage_curves(ax):
+    plot.coverage_curves({"falling": qj.GridDensity([0, 1], [1, 0])}, ax=ax)
+    alpha, volume = ax.lines[0].get_data()
+    np.testing.assert_allclose(volume, 1 - np.sqrt(alpha), rtol=1e-3)
 
 
 def test_curves_draws_each_mean_within_its_error(ax):
@@ -70,6 +104,9 @@ def test_bands_show_tied_rows_and_unbounded_pieces(ax):
     [
         (lambda ax: plot.curves([0, 1], {"a": [1]}, xlabel="", ylabel="", ax=ax), r"means\['a'\]"),
         (lambda ax: plot.curves([0], {}, {"b": [1]}, xlabel="", ylabel="", ax=ax), "errors"),
+        (lambda ax: plot.density(dist.Normal(np.zeros(3)), ax=ax), "batch_shape"),
+        (lambda ax: plot.contours(dist.Normal(), ax=ax), "event_shape"),
+        (lambda ax: plot.coverage_curves({"a": [1, 2]}, ax=ax), "distribution"),
         (lambda ax: plot.bands([0, 1], [[0, 1], [0, 1]], ax=ax), "intervals"),
         (lambda ax: plot.calibration([0.5], {"a": [0.5]}, count=0, ax=ax), "count"),
     ],
