@@ -5,6 +5,13 @@ from questjax.densities.grid import GridDensity
 from questjax.densities.kernel import KernelDensity
 from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
+from questjax.measures.orderings import (
+    decreasing_rearrangement,
+    gini,
+    levelling_order,
+    lorenz_curve,
+    spread_equivalent,
+)
 from questjax.measures.posterior.members import posterior_members
 from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
@@ -26,6 +33,8 @@ __all__ = [
     "Uncertainty",
     "alpha_volume",
     "coverage_curve",
+    "decreasing_rearrangement",
+    "gini",
     "hdr",
     "hdr_level",
     "hdr_of_draws",
@@ -33,11 +42,14 @@ __all__ = [
     "integrated_total_uncertainty",
     "integrated_volume",
     "landmarks",
+    "levelling_order",
+    "lorenz_curve",
     "mode",
     "mode_risk",
     "posterior_members",
     "posterior_volume",
     "predictive",
+    "spread_equivalent",
     "total_uncertainty",
     "uncertainty",
 ]
