@@ -21,7 +21,7 @@ Name = Literal["intervals", "levelling", "betas", "particles"]
 
 def intervals() -> Figure:
     """Mean ± σ beside the region that holds as much mass as that does of a normal."""
-    densities = {
+    densities: dict[str, dist.Distribution] = {
         "Normal": qj.SkewNormal(0.0, 1.0, 0.0),
         "Skewed": qj.SkewNormal(0.0, 1.0, 10.0),
         "Bimodal": qj.GaussianMixture(*np.array([[0.55, 0.45], [-2.0, 2.0], [0.45, 0.5]])),
