@@ -23,6 +23,7 @@ NODES = 18
 HARD_NODES = 48
 # The integral is good to about 1 %, so its thresholds need not be found exactly.
 NODE_TOLERANCE = 2e-2
+PASSES = 2
 PREDICTIVE_KNOTS = 12
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
@@ -69,6 +70,9 @@ def integrated(
     if p.source.atom:
         return jnp.where(pair.resolved, 0, jnp.nan) * p.scale
     tolerance = NODE_TOLERANCE / resolution
+    smooth = p.source.smooth and q.source.smooth
+    count = math.ceil(resolution * (NODES if smooth else HARD_NODES))
+    passes = math.ceil(resolution * PASSES) if smooth else curve.MOST_PASSES
 
     def divide(before: Node, low: Node, high: Node) -> Node:
         alpha = _next_alpha(before, low, high)
@@ -77,8 +81,8 @@ def integrated(
             loops.pick(area.knots, index),
             loops.pick((area.knots, area.beyond), index + 1),
         )
-        ours = curve.solve(p, alpha, tolerance, Bracket(below, above))
-        theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha))
+        ours = curve.solve(p, alpha, tolerance, Bracket(below, above), passes)
+        theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha), passes)
         beyond = clip(beyond + Bracket(ours[0], above).area(), high.beyond, low.beyond)
         return Node(
             alpha, ours[0].volume, beyond, (1 - alpha) * _agreement(pair, affinity, ours, theirs)
@@ -89,9 +93,6 @@ def integrated(
     first, last = (
         Node(zero, area.knots.volume[0], whole, zero + 1),
         Node(zero + 1, zero, zero, zero),
-    )
-    count = math.ceil(
-        resolution * (NODES if p.source.light_tailed and q.source.light_tailed else HARD_NODES)
     )
     nodes = curve.refine(first, last, count, lambda a, b: _doubt(a, b, cap), divide)
     if p.source.discrete:

@@ -23,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # The most rows in a chunk, and the most cells that they may have room for. A CPU wants the cells
 # in use to stay in its cache; an accelerator wants enough rows to fill its cores.
-CPU_CHUNK = (256, 1 << 20)
+CPU_CHUNK = (64, 1 << 20)
 ACCELERATOR_CHUNK = (1 << 16, 1 << 25)
 # A chunk is a whole number of vectors.
 VECTOR = 8

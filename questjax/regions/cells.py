@@ -7,6 +7,7 @@ same methods, so the rest of the engine never asks which kind it holds.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,8 +66,7 @@ class Curved(NamedTuple):
     @property
     def levels(self) -> tuple[Array, Array]:
         """The lowest and the highest level."""
-        rises = self.end > self.start
-        return jnp.where(rises, self.start, self.end), jnp.where(rises, self.end, self.start)
+        return _ordered(self)
 
     def lowered(self, reference: Array) -> "Curved":
         return self._replace(start=self.start - reference, end=self.end - reference)
@@ -100,8 +100,8 @@ class Curved(NamedTuple):
         drop, bulge = clip(level, low, high) - low, self.bulge * (1 - inside) ** 2
         # The series for the log of the mean density, good to 1e-4 for the cells we accept.
         square = drop * drop
-        line = drop / 2 + square * (1 / 24 - square * (1 / 2880 - square / 210_000))
-        bend = bulge * (1 / 6 + (bulge - square * (1 - square / 48)) / 360)
+        line = drop / 2 + square * (1 / 24 - square * (1 / 2880 - square / 260_000))
+        bend = bulge * (1 / 6 + (bulge - square * (1 - square / 56)) / 360)
         return self.width * inside, self.width * (1 - inside) * jnp.exp(low + line + bend)
 
     def span(self, cut: Cut) -> Span:
@@ -122,7 +122,7 @@ class Straight(NamedTuple):
 
     @property
     def levels(self) -> tuple[Array, Array]:
-        return _log(jnp.minimum(self.start, self.end)), _log(jnp.maximum(self.start, self.end))
+        return jax.tree.map(_log, _ordered(self))
 
     def lowered(self, reference: Array) -> "Straight":
         factor = jnp.exp(-reference)
@@ -142,22 +142,17 @@ class Straight(NamedTuple):
         return Straight(left, right, self.density(a), self.density(b))
 
     def above(self, level: Array) -> Array:
-        low, high = self._range
+        low, high = _ordered(self)
         threshold = jnp.exp(level)
         return jnp.where(low >= threshold, 1, clip((high - threshold) / (high - low), 0, 1))
 
     def split(self, level: Array) -> tuple[Array, Array]:
-        low, high = self._range
+        low, high = _ordered(self)
         inside, mean = self.above(level), (low + clip(jnp.exp(level), low, high)) / 2
         return self.width * inside, self.width * (1 - inside) * mean
 
     def span(self, cut: Cut) -> Span:
         return _span(self, cut)
-
-    @property
-    def _range(self) -> tuple[Array, Array]:
-        rises = self.end > self.start
-        return jnp.where(rises, self.start, self.end), jnp.where(rises, self.end, self.start)
 
 
 class Points(NamedTuple):
@@ -211,6 +206,11 @@ def _span(cells: Curved | Straight, cut: Cut) -> Span:
     share = jnp.where(~flat | reaches[1], 1, jnp.where(reaches[0], cut.share, 0))
     inside = jnp.where(flat, 1, cells.above(cut.level))
     return Span(jnp.where(rises, 1 - inside, 0), jnp.where(rises, 1, inside), share)
+
+
+def _ordered(cells: Curved | Straight) -> tuple[Array, Array]:
+    rises = cells.end > cells.start
+    return jnp.where(rises, cells.start, cells.end), jnp.where(rises, cells.end, cells.start)
 
 
 def _places(cells: Curved | Straight, left: Array, right: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops
+from questjax.regions import loops, native
 from questjax.regions.cells import Cut, clip
 from questjax.regions.table import Table
 
@@ -25,6 +25,8 @@ TIE = 1e-10
 WIDE = 2.5
 # Bisection alone would pin a float64 level in 60 passes, and every third pass bisects.
 MOST_PASSES = 180
+# The mean damping of a sag is about 12 / (12 + TENSION · tension).
+TENSION = 2.0
 
 
 class Knot(NamedTuple):
@@ -42,61 +44,54 @@ class Bracket(NamedTuple):
     @property
     def chord_level(self) -> Array:
         """The level at which the curve lies farthest below its chord."""
-        mean = (self.high.alpha - self.low.alpha) / (self.low.volume - self.high.volume)
-        return clip(jnp.log(mean), self.low.level, self.high.level)
+        return clip(jnp.log(self._chord), self.low.level, self.high.level)
 
     def share(self, alpha: Array) -> Array:
         """The share of the bracket's mass that the region for `alpha` needs."""
         return clip((self.high.alpha - alpha) / (self.high.alpha - self.low.alpha), 0, 1)
 
     def at(self, alpha: Array) -> Knot:
-        """The interpolated knot at `alpha`."""
-        s, (gentle, steep, mean, power) = self.share(alpha), self._shape()
-        # The steepness rises with s along a parabola with the right mean or, where that would
-        # not be monotone, along a power of s or of 1 − s.
-        bow = 6 * mean - 3
-        t = jnp.where(mean < 0.5, s, 1 - s)
-        raised = jnp.exp(power * jnp.log(t))
-        lower = raised, raised * t / (power + 1)
-        upper = 1 - raised, s - (1 - raised * t) / (power + 1)
-        parabola = s * (1 + bow * (1 - s)), s * s * (0.5 + bow * (0.5 - s / 3))
-        rise, integral = loops.where(power > 2, loops.where(mean < 0.5, lower, upper), parabola)
-        volume = clip(gentle * s + (steep - gentle) * integral, 0, 1)
-        return Knot(
-            clip(
-                self.high.level - jnp.log1p((steep / gentle - 1) * rise),
-                self.low.level,
-                self.high.level,
-            ),
-            self.high.volume + volume * (self.low.volume - self.high.volume),
-            alpha,
-        )
+        """The interpolated knot at `alpha`.
+
+        The curve sags below its chord by a cubic with the right slopes at both ends, over a
+        denominator that keeps it convex where the two slopes are far apart.
+        """
+        s, (gentler, steeper, tension) = self.share(alpha), self._shape()
+        hump, lean = s * (1 - s), gentler + s * (steeper - gentler)
+        damping = 1 / (1 + tension * hump)
+        sag = hump * lean * damping
+        slope = 1 - damping * ((1 - 2 * s) * lean * damping + hump * (steeper - gentler))
+        low, high = self
+        level = clip(jnp.log(self._chord / slope), low.level, high.level)
+        return Knot(level, high.volume + clip(s - sag, 0, 1) * (low.volume - high.volume), alpha)
 
     def area(self) -> Array:
-        """∫ V dα under the curve of `at`."""
-        gentle, steep, mean, power = self._shape()
-        tail = 1 / ((power + 1) * (power + 2))
-        curved = jnp.where(mean < 0.5, tail, 0.5 - 1 / (power + 2))
-        moment = jnp.where(power > 2, curved, mean / 2 - 1 / 12)
-        share = clip(gentle / 2 + (steep - gentle) * moment, 0, 0.5)
-        volume = self.high.volume + share * (self.low.volume - self.high.volume)
-        return volume * (self.high.alpha - self.low.alpha)
+        """∫ V dα."""
+        low, high = self
+        gentler, steeper, tension = self._shape()
+        share = clip(0.5 - (gentler + steeper) / (12 + TENSION * tension), 0, 0.5)
+        return (high.volume + share * (low.volume - high.volume)) * (high.alpha - low.alpha)
 
     def doubt(self) -> Array:
-        """The area between the chord and the two tangents, within which the curve lies."""
-        mass, volume = self.high.alpha - self.low.alpha, self.low.volume - self.high.volume
-        low, high = jnp.exp(self.low.level), jnp.exp(self.high.level)
-        return clip(
-            (volume - mass / high) * (mass - volume * low) / (1 - low / high), 0, mass * volume
-        )
+        """Twice the area between the chord and the two tangents, within which the curve lies."""
+        low, high = self
+        mass, volume = high.alpha - low.alpha, low.volume - high.volume
+        floor, ceiling = jnp.exp(low.level), jnp.exp(high.level)
+        gap = (volume * ceiling - mass) * (mass - volume * floor) / (ceiling - floor)
+        return clip(gap, 0, mass * volume)
 
-    def _shape(self) -> tuple[Array, Array, Array, Array]:
-        """The steepness at both ends over the chord's, where its mean lies between them, a power."""
-        chord = self.chord_level
-        gentle = jnp.exp(clip(chord - self.high.level, -30, 0))
-        steep = jnp.exp(clip(chord - self.low.level, 0, 30))
-        mean = clip((1 - gentle) / (steep - gentle), 1e-20, 1 - 1e-6)
-        return gentle, steep, mean, jnp.where(mean < 0.5, (1 - mean) / mean, mean / (1 - mean))
+    @property
+    def _chord(self) -> Array:
+        return (self.high.alpha - self.low.alpha) / (self.low.volume - self.high.volume)
+
+    def _shape(self) -> tuple[Array, Array, Array]:
+        """By what shares of the chord's slope the ends are gentler and steeper, and a tension."""
+        gentler = clip(1 - self._chord * jnp.exp(-self.high.level), 1e-9, 1)
+        steeper = clip(self._chord * jnp.exp(-self.low.level) - 1, 1e-9, 1e9)
+        ratio = jnp.where(steeper > gentler, steeper, gentler) / jnp.where(
+            steeper > gentler, gentler, steeper
+        )
+        return gentler, steeper, clip(ratio - 2, 0, 1e18)
 
 
 def probe(table: Table, level: Array) -> Knot:
@@ -130,18 +125,24 @@ def refine(
         worst = doubts.argmax(0)
         near = loops.pick(knots, jnp.stack([jnp.maximum(worst - 1, 0), worst, worst + 1]))
         before, left, right = (jax.tree.map(lambda a, i=i: a[i], near) for i in range(3))
-        new = divide(before, left, right)
+        new = loops.settled(divide(before, left, right))
+        beside = loops.settled((doubt(left, new), doubt(new, right)))
 
         def shift_in(old: Array, value: Array) -> Array:
             later = jnp.where(slots == worst + 1, value, jnp.concatenate([old[:1], old[:-1]]))
             return jnp.where(slots <= worst, old, later)
 
-        doubts = jnp.where(slots == worst, doubt(left, new), shift_in(doubts, doubt(new, right)))
+        doubts = jnp.where(slots == worst, beside[0], shift_in(doubts, beside[1]))
         return jax.tree.map(shift_in, knots, new), doubts
 
-    knots = loops.where(slots == 0, low, high)
-    doubts = jnp.where(slots == 0, jnp.ones_like(like), -1)
-    return lax.fori_loop(2, count, insert, (knots, doubts))[0]
+    def run() -> K:
+        knots, doubts = (
+            loops.where(slots == 0, low, high),
+            jnp.where(slots == 0, jnp.ones_like(like), -1),
+        )
+        return lax.fori_loop(2, count, insert, (knots, doubts))[0]
+
+    return native.stage(run)
 
 
 def trace(table: Table, count: int, bracket: Bracket | None = None) -> Knot:
@@ -176,7 +177,11 @@ def around(knots: Knot, alpha: Array) -> Bracket:
 
 
 def solve(
-    table: Table, alpha: Array, tolerance: float, bracket: Bracket | None = None
+    table: Table,
+    alpha: Array,
+    tolerance: float,
+    bracket: Bracket | None = None,
+    passes: int = MOST_PASSES,
 ) -> tuple[Knot, Cut]:
     """The knot and the cut of the region that leaves out `alpha`.
 
@@ -184,10 +189,13 @@ def solve(
     masses inside and outside, and interpolates the rest. Each α is solved by itself. On a discrete
     table the knot's α is the mass that the region really leaves out.
     """
-    bracket, alpha = (
-        ends(table) if bracket is None else bracket,
-        alpha + jnp.zeros_like(table.scale),
-    )
+    return native.stage(lambda: _solve(table, alpha, tolerance, bracket or ends(table), passes))
+
+
+def _solve(
+    table: Table, alpha: Array, tolerance: float, bracket: Bracket, passes: int
+) -> tuple[Knot, Cut]:
+    alpha += jnp.zeros_like(table.scale)
     bracket = jax.tree.map(lambda a: jnp.broadcast_to(a, alpha.shape), bracket)
     eps = jnp.finfo(alpha.dtype).eps
     allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 2 * eps * alpha)
@@ -202,7 +210,6 @@ def solve(
 
     def is_open(bracket: Bracket) -> Array:
         miss = jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha)
-        # The ends of the whole curve are no probes: on a plateau there, nothing is near `alpha`.
         return ((miss > allowed) | table.source.discrete) & ~is_plateau(bracket) & table.resolved
 
     def narrow(state: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
@@ -218,7 +225,7 @@ def solve(
         )
         new = loops.where(knot.alpha <= alpha, Bracket(knot, high), Bracket(low, knot))
         bracket = loops.where(unsolved, new, bracket)
-        return bracket, is_open(bracket) & (turn < MOST_PASSES), turn + 1
+        return bracket, is_open(bracket) & (turn + 1 < passes), turn + 1
 
     start = bracket, is_open(bracket), jnp.array(0)
     bracket, _, _ = lax.while_loop(lambda state: loops.largest(state[1]), narrow, start)

@@ -75,6 +75,24 @@ def in_groups(step: Callable[[T, list[Any]], T], state: T, stack: Any) -> T:
     return step(state, entries(jax.tree.map(lambda a: a[-rest:], stack))) if rest else state
 
 
+def reduce(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
+    """`combine` over the first axis."""
+    if len(terms) <= UNROLLED:
+        return functools.reduce(combine, terms)
+    return lax.fori_loop(
+        1, len(terms), lambda i, so_far: combine(so_far, block(terms, i, 1)[0]), terms[0]
+    )
+
+
 def total(terms: Array) -> Array:
-    """The sum over the first axis."""
-    return functools.reduce(jnp.add, terms) if len(terms) <= UNROLLED else terms.sum(0)
+    """The sum over the first axis, by halves, so that long sums don't drift."""
+    while len(terms) > 4 * UNROLLED and len(terms) % 8 == 0:
+        terms = reduce(jnp.add, terms.reshape(8, -1, *terms.shape[1:]))
+    return reduce(jnp.add, terms)
+
+
+def settled(value: T) -> T:
+    """`value`, computed once. XLA would copy cheap arithmetic into every kernel that uses it,
+    but never a division.
+    """
+    return jax.tree.map(lambda a: a / lax.optimization_barrier(jnp.ones((), a.dtype)), value)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops
+from questjax.regions import loops, native
 from questjax.regions.cells import EMPTY, Curved, Straight, clip
 from questjax.regions.outline import Outline, sample
 from questjax.regions.table import Stack
@@ -22,12 +22,12 @@ S = TypeVar("S")
 
 # The error allowed in the level of a cell that holds TYPICAL_MASS. A lighter cell matters only
 # to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.
-ERROR = 1e-4
+ERROR = 3e-4
 TYPICAL_MASS = 0.03
 LARGEST_ERROR = 1e-2
 # Within these, the series in `Curved.split` and two-point quadrature on a cell are accurate.
-LARGEST_DROP = 3.0
-LARGEST_BULGE = 0.25
+LARGEST_DROP = 2.5
+LARGEST_BULGE = 0.4
 # A step that reaches a landmark is at most this many of its widths, so samples are under one apart.
 STRIDE = 3.0
 # Cells stop this many floats short of an edge, where a pole would be infinite.
@@ -49,60 +49,79 @@ def lay(
     advance: Callable[[S], tuple[S, Any, Array]],
     going: Callable[[S], Array],
     state: S,
+    like: Any,
     capacity: int,
 ) -> tuple[Stack[Any], S, Array]:
-    """Run `advance`, which gives a state, some cells and which of them to keep, while `going`.
+    """Run `advance`, which gives a state, some cells and whether to keep them, while `going`.
 
+    `like` is a tree of arrays, one for each array of the cells and with the shape of the rows.
     Returns the kept cells, the last state, and which rows finished within `capacity` cells.
     """
-    _, cells, keep = jax.eval_shape(advance, state)
-    shapes, kind = jax.tree.flatten(cells)
-    rows, size = keep.shape[1:], math.prod(keep.shape[1:])
-
-    def active(state: S, used: Array, steps: Array) -> Array:
-        return going(state) & (used + len(keep) <= capacity) & (steps < 4 * capacity)
+    rows = jax.tree.leaves(like)[0].shape
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, store, used, steps, moving = carry
         new, cells, keep = advance(state)
-        slots = []
-        for kept in keep & moving:
-            slots.append(jnp.where(kept, used, capacity))
-            used += kept
-        index = jnp.stack(slots).reshape(-1, size) * size + jnp.arange(size)
-        values = jnp.stack(jax.tree.leaves(cells), -1).reshape(-1, len(shapes))
-        store = store.at[:, index.ravel()].set(values.T, mode="drop", wrap_negative_indices=False)
+        count = len(jax.tree.leaves(cells)[0])
+        keep &= moving
+        store = jax.tree.map(lambda old, a: _append(old, jnp.where(keep, a, 0), used), store, cells)
+        used += count * keep
         state = loops.where(moving, new, state)
-        return state, store, used, steps + 1, active(state, used, steps + 1)
+        moving = going(state) & (used + 2 * count <= capacity) & (steps < 4 * capacity)
+        return state, store, used, steps + 1, moving
 
-    store = jnp.zeros((len(shapes), capacity * size), shapes[0].dtype)
-    start = (state, store, jnp.zeros(rows, int), 0, going(state))
-    state, store, used, _, _ = lax.while_loop(lambda carry: loops.largest(carry[-1]), step, start)
-    cells = kind.unflatten(list(store.reshape(-1, capacity, *rows)))
-    return Stack(cells, loops.largest(used)), state, ~going(state)
+    def run() -> tuple[Any, ...]:
+        store = jax.tree.map(lambda a: jnp.zeros((capacity, *rows), a.dtype), like)
+        start = state, store, jnp.zeros(rows, "int32"), 0, going(state)
+        last, store, used, _, _ = lax.while_loop(lambda c: loops.largest(c[-1]), step, start)
+        return store, used, last, ~going(last)
+
+    store, used, state, finished = native.stage(run)
+    return Stack(store, loops.largest(used)), state, finished
+
+
+def _append(store: Array, cells: Array, used: Array) -> Array:
+    """Write each row's `cells` after its `used` entries."""
+
+    def by_row(store: Array, cells: Array, used: Array) -> Array:
+        def write(row: Array, store: Array) -> Array:
+            new = lax.dynamic_slice_in_dim(cells, row, 1, 1, allow_negative_indices=False)
+            at = loops.block(used, row, 1)[0], row.astype(used.dtype)
+            return lax.dynamic_update_slice(store, new, at, allow_negative_indices=False)
+
+        return lax.fori_loop(0, len(used), write, store)
+
+    def at_once(store: Array, cells: Array, used: Array) -> Array:
+        return store.at[used + jnp.arange(len(cells))[:, None], jnp.arange(len(used))].set(cells)
+
+    # A scatter can't be part of a CPU kernel, and anywhere else a loop over rows is slow.
+    flat = store.reshape(len(store), -1), cells.reshape(len(cells), -1), used.ravel()
+    return native.either(by_row, at_once, *flat).reshape(store.shape)
 
 
 def continuous(
     outline: Outline, capacity: int, resolution: float
 ) -> tuple[Stack[Curved], Walker, Array]:
     """Curved cells over the whole of a continuous density."""
-    width = jnp.where(outline.widths > 0, outline.widths, jnp.inf).min(0)
+    width = outline.width
     edges = lax.stop_gradient(outline.edges)
 
     def advance(walker: Walker) -> tuple[Walker, Curved, Array]:
         y, shortest = walker.place, 2 * _margin(outline, walker.place)
         stop = y + jnp.maximum(jnp.minimum(walker.step, _stride(outline, y)), shortest)
         stop, at_edge = _stop_at_edges(outline, edges, y, stop)
+        stop = loops.settled(stop)
         nodes = y + (stop - y) * _column([0.25, 0.5, 0.75, 1], y)
         nodes = jnp.where(_column([0, 0, 0, 1], y) > 0, stop, nodes)
         if outline.shift is not None:
             nodes = lax.optimization_barrier(nodes + outline.shift) - outline.shift
+        nodes = loops.settled(nodes)
         step = nodes[-1] - y
-        places, levels = [0.0, *((nodes - y) / step)], [walker.level, *sample(outline, nodes)]
-        quartic = _Quartic.through(places, levels)
+        levels = [walker.level, *loops.settled(sample(outline, nodes))]
+        quartic = _Quartic.through((nodes - y) / step, levels)
 
         mass = step * jnp.exp(_highest(levels))
-        excess = _excess(quartic, levels, mass, resolution)
+        excess = loops.settled(_excess(quartic, levels, mass, resolution))
         smooth = (excess <= 1) & ~at_edge
         # Samples that are negligible, with only such before them, are passed without a cell.
         floor = jnp.log(outline.negligible / jnp.maximum(step, width))
@@ -110,19 +129,20 @@ def continuous(
         for node, level in zip(nodes, levels[1:], strict=True):
             passed &= level < floor
             skip = loops.where(passed, (node, level), skip)
-        forced = (at_edge | (step < 1.5 * shortest)) & ~smooth & ~passed
+        forced = (at_edge | (jnp.minimum(step, walker.step) < 1.5 * shortest)) & ~smooth & ~passed
 
-        cells = loops.where(
-            forced, _slivers(y, nodes, levels, at_edge), quartic.cells(y, nodes[-1])
-        )
+        cells = quartic.cells(y, nodes[-1])
+        cells = loops.settled(loops.where(forced, _slivers(y, nodes, levels, at_edge), cells))
         laid = (smooth | forced) & ~passed
         landing = cells.right[1], jnp.where(forced, levels[-1], cells.end[1])
         place, level = loops.where(laid, landing, skip)
         growth = jnp.where(passed | forced, 3, clip(0.85 / excess, 0.2, 3))
         # A step that was cut short by an edge or a landmark says little about the next one.
-        next_step = jnp.where(
-            laid | passed, jnp.maximum(growth * step, walker.step / 2), growth * step
+        longer, shorter = (
+            jnp.maximum(growth * step, walker.step / 2),
+            growth * jnp.minimum(step, walker.step),
         )
+        next_step = jnp.where(laid | passed, longer, shorter)
         unevenness = jnp.where(at_edge, _unevenness(levels), jnp.abs(levels[0] - levels[-1]))
         rough = jnp.where(forced, jnp.minimum(unevenness, 1), 0)
         new = Walker(
@@ -132,12 +152,14 @@ def continuous(
             walker.grain + rough * step,
             walker.rough_mass + rough * loops.total(cells.width * jnp.exp(cells.start)),
         )
-        return new, cells, laid & (cells.width > 0) & (cells.start > EMPTY)
+        return new, cells, laid
 
     zero = jnp.zeros_like(width)
     start = outline.start - 2 * _margin(outline, outline.start)
     walker = Walker(start, width, sample(outline, start), zero, zero)
-    return lay(advance, lambda walker: walker.place < outline.stop, walker, capacity)
+    return lay(
+        advance, lambda walker: walker.place < outline.stop, walker, Curved(*[zero] * 5), capacity
+    )
 
 
 def discrete(outline: Outline, capacity: int) -> tuple[Stack[Straight], Array]:
@@ -155,9 +177,9 @@ def discrete(outline: Outline, capacity: int) -> tuple[Stack[Straight], Array]:
         starts = first + size * _column(list(range(count + 1)), first)
         # The ends of each cell give its mean, and show any jump inside it.
         low, high = sample(outline, jnp.stack([starts[:-1], starts[1:] - 1]))
-        mass = size * jnp.exp(jnp.maximum(low, high).max(0))
+        mass = size * jnp.exp(loops.reduce(jnp.maximum, jnp.maximum(low, high)))
         allowed = LARGEST_DISCRETE_DROP * clip((1e-3 / mass) ** (1 / 3), 1, 30)
-        excess = jnp.abs(high - low).max(0) / allowed
+        excess = loops.reduce(jnp.maximum, jnp.abs(high - low)) / allowed
         passed = mass < outline.negligible
         laid = (excess <= 1) | passed
         spread = jnp.abs(high[-1] - low[0]) / (count * allowed)
@@ -165,13 +187,15 @@ def discrete(outline: Outline, capacity: int) -> tuple[Stack[Straight], Array]:
         value = (jnp.exp(low) + jnp.exp(high)) / 2
         cells = Straight(starts[:-1] - 0.5, starts[1:] - 0.5, value, value)
         new = jnp.where(laid, starts[-1], first), size * growth
-        return new, cells, laid & (size * value > outline.negligible)
+        return new, cells, laid & ~passed
 
     # Beyond this, floats no longer tell whole numbers and their halves apart.
     limit = 0.5 / jnp.finfo(widths.dtype).eps
     stop = jnp.minimum(outline.stop, limit - outline.origin)
     start = jnp.floor(jnp.maximum(outline.start, -limit - outline.origin)), jnp.ones_like(stop)
-    stack, _, finished = lay(advance, lambda state: state[0] <= stop, start, capacity)
+    stack, _, finished = lay(
+        advance, lambda state: state[0] <= stop, start, Straight(*[stop] * 4), capacity
+    )
     return stack, finished
 
 
@@ -183,28 +207,27 @@ class _Quartic(NamedTuple):
     cubic: Array  # the larger third divided difference
 
     @classmethod
-    def through(cls, places: list[Any], levels: list[Array]) -> "_Quartic":
+    def through(cls, places: Array, levels: list[Array]) -> "_Quartic":
+        """From the start's level, and those at `places` that rounding moved from the quarters."""
+        rises = [value - levels[0] for value in levels]
         # Rounding must not put hills on a plateau.
-        noise = 8 * jnp.finfo(levels[0].dtype).eps * (1 + jnp.abs(levels[0]))
-        level = _highest([jnp.abs(value - levels[0]) for value in levels[1:]]) <= noise
-        differences = [[jnp.where(level, 0, value - levels[0]) for value in levels]]
-        for order in range(1, 5):
-            last = differences[-1]
-            differences.append(
-                [
-                    (last[i + 1] - last[i]) / (places[i + order] - places[i])
-                    for i in range(5 - order)
-                ]
-            )
-        a, b, c = places[1:4]
-        d1, d2, d3, d4 = (row[0] for row in differences[1:])
-        powers = (
-            d1 - a * (d2 - b * (d3 - c * d4)),
-            d2 - (a + b) * d3 + (a * b + a * c + b * c) * d4,
-            d3 - (a + b + c) * d4,
-            d4,
+        noise = 8 * jnp.finfo(places.dtype).eps * (1 + jnp.abs(levels[0]))
+        flat = _highest([jnp.abs(rise) for rise in rises[1:]]) <= noise
+        moved = [
+            rises[i] + 2 * (rises[i + 1] - rises[i - 1]) * (i / 4 - places[i - 1])
+            for i in (1, 2, 3)
+        ]
+        a, b, c, d = jnp.where(flat, 0, jnp.stack([*moved, rises[4]]))
+        a, b, c, d = loops.settled(
+            jnp.stack([a, b - 2 * a, c - 3 * (b - a), d - 4 * (c + a) + 6 * b])
         )
-        return cls(levels[0], powers, _highest([jnp.abs(d) for d in differences[3]]))
+        powers = (
+            4 * a - 2 * b + 4 / 3 * c - d,
+            8 * (b - c) + 22 / 3 * d,
+            32 / 3 * c - 16 * d,
+            32 / 3 * d,
+        )
+        return cls(levels[0], powers, 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)]))
 
     def rise(self, t: Array | float) -> Array:
         a, b, c, d = self.powers
@@ -229,6 +252,7 @@ class _Quartic(NamedTuple):
         middle = jnp.where(early, turn, 0.5)
         last = jnp.where(early, 0.5, jnp.where(late, turn, 1))
         low, high = jnp.stack([jnp.zeros_like(last), middle]), jnp.stack([middle, last])
+        low, high = loops.settled((low, high))
         start, end = self.rise(low), self.rise(high)
         # Two Gauss points give the cell the quartic's mean, which the midpoint would not.
         centre, spread = (low + high) / 2, (high - low) / math.sqrt(12)
@@ -246,15 +270,19 @@ class _Quartic(NamedTuple):
 
 def _excess(quartic: _Quartic, levels: list[Array], mass: Array, resolution: float) -> Array:
     """How many times too long a step is."""
-    lighter = jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass))
-    allowed = clip(ERROR * lighter, ERROR, LARGEST_ERROR) / resolution**3
-    allowed += 4 * jnp.finfo(mass.dtype).eps * (1 + jnp.abs(levels[0]))
+    lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / ERROR)
+    allowed = ERROR / resolution**3 * lighter + 4 * jnp.finfo(mass.dtype).eps * (
+        1 + jnp.abs(levels[0])
+    )
+    latitude = clip(0.9 + lighter / 10, 1, 2) / math.sqrt(max(resolution, 1))
     # A parabola through three points of half a step misses a cubic by this share of it.
     error = 0.006 * quartic.cubic
     halves = [levels[:3], levels[2:]]
     drop = _highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
     bulge = _highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
-    excess = _highest([jnp.exp(jnp.log(error / allowed) / 3), drop, jnp.sqrt(bulge)])
+    excess = _highest(
+        [jnp.exp(jnp.log(error / allowed) / 3), drop / latitude, jnp.sqrt(bulge) / latitude]
+    )
     return jnp.where(excess < 1e3, excess, 1e3)
 
 
@@ -277,7 +305,10 @@ def _stop_at_edges(
     """End a step just before the next edge or, from there, just after it."""
     if edges is None:
         return stop, jnp.zeros(y.shape, bool)
-    edge = jnp.where(edges > y, edges, jnp.inf).min(0)
+    edge = loops.reduce(
+        lambda best, e: jnp.where((e > y) & (e < best), e, best),
+        jnp.concatenate([jnp.inf + 0 * y[None], edges]),
+    )
     margin = _margin(outline, edge)
     # A step of a few floats can't be judged, so none is left before the margin.
     at_edge = y > edge - 2 * margin

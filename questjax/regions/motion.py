@@ -46,7 +46,7 @@ class Motion(NamedTuple):
 
 def safe_place(table: Table) -> Array:
     """A place where the density has a derivative, for unused cells to look at."""
-    return (table.stack.entries.left[0] + table.stack.entries.right[0]) / 2
+    return (table.stack.entries.left[1] + table.stack.entries.right[1]) / 2
 
 
 def motions(cells: Cells, sites: Any, *tables: Table) -> list[Motion]:

@@ -16,11 +16,11 @@ from questjax.regions import loops
 from questjax.regions.cells import EMPTY
 from questjax.regions.landmarks import with_bounds
 
-# A normal has 1e-11 of its mass beyond this many scales from its mean.
-NORMAL_REACH = 6.8
+# A normal has 1e-10 of its mass beyond this many scales from its mean.
+NORMAL_REACH = 6.4
 # Density is negligible where it would put less mass than this on a typical width. The second
 # value leaves room to judge, from the curve, whether a heavy tail's integrals converge.
-NEGLIGIBLE_IN_NORMAL = 1e-10
+NEGLIGIBLE_IN_NORMAL = 1e-9
 NEGLIGIBLE = 1e-15
 # No tail is followed beyond this, so that a width times a density stays a float32.
 FARTHEST = 1e34
@@ -33,6 +33,7 @@ class Outline(NamedTuple):
     origin: Array
     positions: Array
     widths: Array
+    width: Array  # the least of them
     edges: Array | None
     start: Array
     stop: Array
@@ -64,7 +65,9 @@ def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dt
 
     means, scales = lax.stop_gradient((loc, scale))
     start, stop = (means - NORMAL_REACH * scales).min(0), (means + NORMAL_REACH * scales).max(0)
-    return Outline(log_density, origin, means, scales, None, start, stop, NEGLIGIBLE_IN_NORMAL)
+    return Outline(
+        log_density, origin, means, scales, scales.min(0), None, start, stop, NEGLIGIBLE_IN_NORMAL
+    )
 
 
 def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:
@@ -94,6 +97,7 @@ def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) ->
         origin,
         positions - origin,
         widths,
+        width,
         None if edges is None else edges - origin,
         start,
         stop,

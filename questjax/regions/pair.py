@@ -65,12 +65,13 @@ def paired(p: Table, q: Table) -> Pair:
         ended = passed | (laid & ~gap & (right >= b.right) & (right < a.right))
         new = i + done, j + ended, jnp.where(laid, right, y)
         cells = jax.tree.map(lambda x: x[None], (a.part(left, right), b[2:]))
-        return new, cells, laid[None]
+        return new, cells, laid
 
     zero = jnp.zeros(p.scale.shape, int)
     start = zero, zero, jnp.full_like(p.scale, -jnp.inf)
-    capacity = padded(p.stack.capacity + q.stack.capacity)
-    stack, _, finished = march.lay(advance, lambda state: state[0] < p.stack.count, start, capacity)
+    capacity = padded(p.stack.capacity + q.stack.capacity + 2)
+    like = jax.tree.map(lambda _: p.scale, (p.stack.entries, q.stack.entries[2:]))
+    stack, _, finished = march.lay(advance, lambda s: s[0] < p.stack.count, start, like, capacity)
     ours, theirs = stack.entries
     entries = ours, type(q.stack.entries)(ours.left, ours.right, *theirs), None
     return Pair(p, q, Stack(entries, stack.count), finished)

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops
+from questjax.regions import loops, native
 from questjax.regions.cells import EMPTY, Cells
 
 T = TypeVar("T")
 C = TypeVar("C")
 
 # A pass takes about this many cells at once: enough to hide a loop's overhead, and within L1.
-BLOCK = 1024
+BLOCK = 64
 # Cells that hold more or less than the whole mass by this much have missed something.
 MASS_TOLERANCE = 1e-3
 # The span of levels below the reference that is kept clear of float32's underflow at −87.
@@ -47,7 +47,7 @@ class Stack(NamedTuple, Generic[C]):
 
         rounds = (self.count + lanes - 1) // lanes
         if not reversible:
-            return lax.fori_loop(0, rounds, advance, start)
+            return native.stage(lambda: lax.fori_loop(0, rounds, advance, start))
 
         @jax.checkpoint
         def perhaps(index: Array, state: T) -> T:
@@ -74,8 +74,9 @@ class Stack(NamedTuple, Generic[C]):
 
     def lanes(self, shape: tuple[int, ...]) -> int:
         """How many entries a pass with results of `shape` should take at once."""
+        # Many lanes also keep a long sum from drifting.
         wanted = max(
-            BLOCK // math.prod(shape), 4, self.capacity // 128 * isinstance(self.count, int)
+            BLOCK // math.prod(shape), self.capacity // 2048 * isinstance(self.count, int), 2
         )
         return math.gcd(self.capacity, 1 << wanted.bit_length() - 1)
 
@@ -105,6 +106,7 @@ class Source(NamedTuple):
     sites: Any = None
     log_unit: Any = 0.0  # the cells' volumes are in units of exp(log_unit)
     light_tailed: bool = False  # whether nothing below the floor adds to an integral
+    smooth: bool = False  # whether it is known to have no plateau, jump or pole
     discrete: bool = False
     atom: bool = False
     live: bool = False  # whether results must carry derivatives
@@ -148,8 +150,8 @@ def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERA
         )
 
     lowest, highest, volume, mass = stack.fold(step, (zeros - EMPTY, zeros + EMPTY, zeros, zeros))
-    highest, mass = highest.max(0), loops.total(mass)
-    lowest = jnp.maximum(lowest.min(0), jnp.minimum(highest, 0) - DEPTH)
+    highest, mass = loops.reduce(jnp.maximum, highest), loops.total(mass)
+    lowest = jnp.maximum(loops.reduce(jnp.minimum, lowest), jnp.minimum(highest, 0) - DEPTH)
     # Floats are densest near zero, and levels need that most at the peak, unless it is a pole.
     reference = jnp.minimum(highest, lowest + DEPTH)
     return Table(

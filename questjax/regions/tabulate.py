@@ -20,7 +20,8 @@ from questjax.regions.cells import Straight
 from questjax.regions.table import Source, Stack, Table, padded, summarised
 
 # Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
-CELLS_PER_NORMAL = 32
+CELLS_PER_NORMAL = 24
+CELLS_OF_NORMALS = 160
 CELLS_PER_COMPONENT = 128
 CELLS = 1024
 DISCRETE_CELLS = 8192
@@ -57,6 +58,7 @@ def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None =
         knots=math.ceil(resolution * (HEAVY_KNOTS if mixture is None else KNOTS)),
         edges=shape.edges,
         light_tailed=mixture is not None,
+        smooth=mixture is not None,
         discrete=bool(p.support.is_discrete),
         live=rows.live,
     )
@@ -77,13 +79,13 @@ def capacity(p: Distribution, resolution: float) -> int:
     if structure.behaves_as(p, GridDensity):
         return padded(p.density.shape[-1] - 1)
     if structure.behaves_as(p, dist.CategoricalLogits, dist.CategoricalProbs):
-        return padded(jax.eval_shape(lambda: p.probs).shape[-1] + 16)
+        return padded(jax.eval_shape(lambda: p.probs).shape[-1] + 32)
     components = _components(p)
     separate = min(components, SEPARATE_COMPONENTS)
     if p.support.is_discrete:
         cells = DISCRETE_CELLS
     elif jax.eval_shape(lambda: getattr(as_gaussian_mixture(p), "loc", None)) is not None:
-        cells = CELLS_PER_NORMAL * (separate + 1)
+        cells = CELLS_OF_NORMALS * (separate > 1) + CELLS_PER_NORMAL * (separate + 1)
     else:
         # Each component may bring two edges, and each edge takes four cells.
         cells = CELLS + CELLS_PER_COMPONENT * (separate - 1) + 8 * components * _has_own_bounds(p)
