@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution, transforms
 from numpyro.distributions.util import sum_rightmost
 
-from questjax.densities import saddle_point
+from questjax.densities import precise
 from questjax.densities.grid import GridDensity
 from questjax.densities.predictive import EqualMixture
 from questjax.densities.skew_normal import SkewNormal
@@ -92,7 +92,7 @@ def _inner_log_density(p: Distribution, y: Array) -> Array:
             stretch, y = stretch + transform.log_abs_det_jacobian(x, y), x
         value = log_density(p.base_dist, y) - stretch
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
-    return saddle_point.log_prob(p, y)
+    return precise.log_prob(p, y)
 
 
 def _mix(p: Distribution, each: Array) -> Array:

@@ -112,5 +112,6 @@ def _centred(grid: ArrayLike) -> tuple[Array, Array]:
         grid = as_float(grid)
         return jnp.zeros(grid.shape[:-1], grid.dtype), grid
     nodes = np.asarray(grid)
-    origin = as_float(np.clip(0.0, nodes.min(-1), nodes.max(-1)))
-    return origin, as_float(nodes - np.asarray(origin)[..., None])
+    origin = np.clip(0.0, nodes.min(-1), nodes.max(-1))
+    origin = origin.astype(jax.dtypes.canonicalize_dtype(origin.dtype))
+    return as_float(origin), as_float(nodes - origin[..., None])

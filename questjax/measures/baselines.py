@@ -74,7 +74,7 @@ def entropy(table: Table) -> Array:
         (table,), _own_cells(table), lambda _, level: level, slack=1e-3
     ) - jnp.log(table.scale)
     value = jnp.full_like(value, -jnp.inf) if table.source.atom else value
-    return region.checked(table, value, table.source.rough_mass < ROUGH_MASS)
+    return region.checked(table, value, _is_known(table))
 
 
 def kullback_leibler(pair: Pair) -> Array:
@@ -92,7 +92,7 @@ def kullback_leibler(pair: Pair) -> Array:
     value = _expectation((p, q), stack, log_ratio, rule, lowered=True, slack=1e-3)
     if p.source.atom or q.source.atom:
         value = jnp.where((shift == 0) & (p.source.atom == q.source.atom), 0, jnp.inf) + 0 * p.scale
-    known = pair.resolved & (p.source.rough_mass < ROUGH_MASS)
+    known = pair.resolved & _is_known(p)
     return jnp.where(known, jnp.maximum(value, 0), jnp.nan)
 
 
@@ -107,6 +107,11 @@ def _moments(table: Table, cut: Cut | None = None, mass: float = 1.0) -> tuple[A
         # The cells spread each value evenly over a width of one.
         variance -= 1 / 12
     return region.checked(table, table.source.origin + centre), region.checked(table, variance)
+
+
+def _is_known(table: Table) -> Array | bool:
+    rough = table.source.rough
+    return rough is None or rough.mass + rough.pole_mass < ROUGH_MASS
 
 
 def _own_cells(table: Table) -> Stack[Any]:

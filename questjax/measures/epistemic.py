@@ -155,7 +155,7 @@ def _squeezed(centres: Array, margin: Array) -> Array:
     fixed = lax.stop_gradient(centres)
     # Counting on a coarse ruler finds the empty stretches without a sort.
     ticks = math.ceil(math.sqrt(2 * len(centres)) * len(centres) ** 0.2) + 2
-    tick = jnp.floor(fixed - fixed.min(0)).astype(int)
+    tick = jnp.clip(loops.settled(fixed - fixed.min(0)), 0, ticks - 1).astype(int)
     taken = (
         jnp.zeros((ticks, centres.shape[1]), bool).at[tick, jnp.arange(centres.shape[1])].set(True)
     )

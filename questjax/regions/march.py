@@ -16,7 +16,7 @@ from jax import Array, lax
 from questjax.regions import loops, native
 from questjax.regions.cells import EMPTY, Curved, Straight, clip
 from questjax.regions.outline import Outline, sample
-from questjax.regions.table import Stack
+from questjax.regions.table import Rough, Stack
 
 S = TypeVar("S")
 
@@ -32,6 +32,8 @@ LARGEST_BULGE = 0.4
 STRIDE = 3.0
 # Cells stop this many floats short of an edge, where a pole would be infinite.
 MARGIN = 4
+# A density that rises towards an edge by more than this power of the distance has a pole there.
+POLE = 1e-3
 # Neighbouring whole numbers share a cell only if their log masses differ by less than this.
 LARGEST_DISCRETE_DROP = 3e-3
 DISCRETE_CELLS_PER_STEP = 8
@@ -41,8 +43,7 @@ class Walker(NamedTuple):
     place: Array
     step: Array
     level: Array  # at `place`
-    grain: Array
-    rough_mass: Array
+    rough: Rough | None
 
 
 def lay(
@@ -101,65 +102,56 @@ def _append(store: Array, cells: Array, used: Array) -> Array:
 
 def continuous(
     outline: Outline, capacity: int, resolution: float
-) -> tuple[Stack[Curved], Walker, Array]:
+) -> tuple[Stack[Curved], Rough | None, Array]:
     """Curved cells over the whole of a continuous density."""
-    width = outline.width
     edges = lax.stop_gradient(outline.edges)
 
     def advance(walker: Walker) -> tuple[Walker, Curved, Array]:
-        y, shortest = walker.place, 2 * _margin(outline, walker.place)
-        stop = y + jnp.maximum(jnp.minimum(walker.step, _stride(outline, y)), shortest)
-        stop, at_edge = _stop_at_edges(outline, edges, y, stop)
-        stop = loops.settled(stop)
-        nodes = y + (stop - y) * _column([0.25, 0.5, 0.75, 1], y)
-        nodes = jnp.where(_column([0, 0, 0, 1], y) > 0, stop, nodes)
-        if outline.shift is not None:
-            nodes = lax.optimization_barrier(nodes + outline.shift) - outline.shift
-        nodes = loops.settled(nodes)
+        y = walker.place
+        nodes, edge = _nodes(outline, edges, walker)
         step = nodes[-1] - y
         levels = [walker.level, *loops.settled(sample(outline, nodes))]
         quartic = _Quartic.through((nodes - y) / step, levels)
+        excess = loops.settled(_excess(quartic, levels, step, resolution))
 
-        mass = step * jnp.exp(_highest(levels))
-        excess = loops.settled(_excess(quartic, levels, mass, resolution))
-        smooth = (excess <= 1) & ~at_edge
         # Samples that are negligible, with only such before them, are passed without a cell.
-        floor = jnp.log(outline.negligible / jnp.maximum(step, width))
+        floor = jnp.log(outline.negligible / jnp.maximum(step, outline.width))
         passed, skip = levels[0] < floor, (y, walker.level)
         for node, level in zip(nodes, levels[1:], strict=True):
             passed &= level < floor
             skip = loops.where(passed, (node, level), skip)
-        forced = (at_edge | (jnp.minimum(step, walker.step) < 1.5 * shortest)) & ~smooth & ~passed
 
-        cells = quartic.cells(y, nodes[-1])
-        cells = loops.settled(loops.where(forced, _slivers(y, nodes, levels, at_edge), cells))
-        laid = (smooth | forced) & ~passed
-        landing = cells.right[1], jnp.where(forced, levels[-1], cells.end[1])
-        place, level = loops.where(laid, landing, skip)
+        shortest = jnp.minimum(step, walker.step) < 1.5 * _margin(outline, y)
+        at_edge = False if edge is None else ~jnp.isnan(edge)
+        laid = (excess <= jnp.where(shortest, 2, 1)) & ~passed & jnp.logical_not(at_edge)
+        forced = (at_edge | shortest) & ~laid & ~passed
+        cells, rough = quartic.cells(y, nodes[-1]), walker.rough
+        if rough is None:
+            # A smooth density that floats can't follow is unresolved, which ends the march.
+            skip = jnp.where(forced, jnp.nan, skip[0]), skip[1]
+        else:
+            slivers, rougher = _slivers(y, nodes, levels, edge, rough)
+            cells, rough = loops.where(forced, (slivers, rougher), (cells, rough))
+            skip = loops.where(forced, (nodes[-1], levels[-1]), skip)
+        cells = loops.settled(cells)
+        place, level = loops.where(laid, (cells.right[1], cells.end[1]), skip)
+
         growth = jnp.where(passed | forced, 3, clip(0.85 / excess, 0.2, 3))
         # A step that was cut short by an edge or a landmark says little about the next one.
-        longer, shorter = (
-            jnp.maximum(growth * step, walker.step / 2),
-            growth * jnp.minimum(step, walker.step),
-        )
-        next_step = jnp.where(laid | passed, longer, shorter)
-        unevenness = jnp.where(at_edge, _unevenness(levels), jnp.abs(levels[0] - levels[-1]))
-        rough = jnp.where(forced, jnp.minimum(unevenness, 1), 0)
-        new = Walker(
-            place,
-            jnp.where(at_edge, jnp.maximum(walker.step, width), next_step),
-            level,
-            walker.grain + rough * step,
-            walker.rough_mass + rough * loops.total(cells.width * jnp.exp(cells.start)),
-        )
-        return new, cells, laid
+        longer = jnp.maximum(growth * step, jnp.where(at_edge, outline.width, walker.step / 2))
+        step = jnp.where(laid | passed | forced, longer, growth * jnp.minimum(step, walker.step))
+        return Walker(place, step, level, rough), cells, laid if rough is None else laid | forced
 
-    zero = jnp.zeros_like(width)
+    zero = jnp.zeros_like(outline.width)
     start = outline.start - 2 * _margin(outline, outline.start)
-    walker = Walker(start, width, sample(outline, start), zero, zero)
-    return lay(
-        advance, lambda walker: walker.place < outline.stop, walker, Curved(*[zero] * 5), capacity
+    rough = None if outline.smooth else Rough(zero, zero, zero, zero - EMPTY)
+    walker = Walker(
+        start, outline.width, zero + EMPTY if outline.smooth else sample(outline, start), rough
     )
+    stack, walker, finished = lay(
+        advance, lambda w: w.place < outline.stop, walker, Curved(*[zero] * 5), capacity
+    )
+    return stack, walker.rough, finished & ~jnp.isnan(walker.place)
 
 
 def discrete(outline: Outline, capacity: int) -> tuple[Stack[Straight], Array]:
@@ -268,8 +260,9 @@ class _Quartic(NamedTuple):
         )
 
 
-def _excess(quartic: _Quartic, levels: list[Array], mass: Array, resolution: float) -> Array:
+def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: float) -> Array:
     """How many times too long a step is."""
+    mass = step * jnp.exp(_highest(levels))
     lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / ERROR)
     allowed = ERROR / resolution**3 * lighter + 4 * jnp.finfo(mass.dtype).eps * (
         1 + jnp.abs(levels[0])
@@ -286,34 +279,55 @@ def _excess(quartic: _Quartic, levels: list[Array], mass: Array, resolution: flo
     return jnp.where(excess < 1e3, excess, 1e3)
 
 
-def _slivers(y: Array, nodes: Array, levels: list[Array], at_edge: Array) -> Curved:
-    """Two flat cells across a step too short to divide; beside a pole, with its power law's mass."""
+def _slivers(
+    y: Array, nodes: Array, levels: list[Array], edge: Array | None, rough: Rough
+) -> tuple[Curved, Rough]:
+    """Two flat cells across a step too short to divide, and what that adds to `rough`."""
+    edge = jnp.full_like(y, jnp.nan) if edge is None else edge
+    middle = jnp.where(jnp.isnan(edge), nodes[1], edge)
     outer, inner = jnp.stack([levels[0], levels[4]]), jnp.stack([levels[1], levels[3]])
-    power = clip((outer - inner) / math.log(2), -0.999, 0)
-    level = jnp.where(at_edge & (outer > EMPTY), outer - jnp.log(1 + power), outer)
-    left, right = jnp.stack([y, nodes[1]]), jnp.stack([nodes[1], nodes[3]])
-    return Curved(left, right, level, level, jnp.zeros_like(level))
-
-
-def _unevenness(levels: list[Array]) -> Array:
-    return _highest([jnp.abs(levels[0] - levels[1]), jnp.abs(levels[3] - levels[4])])
-
-
-def _stop_at_edges(
-    outline: Outline, edges: Array | None, y: Array, stop: Array
-) -> tuple[Array, Array]:
-    """End a step just before the next edge or, from there, just after it."""
-    if edges is None:
-        return stop, jnp.zeros(y.shape, bool)
-    edge = loops.reduce(
-        lambda best, e: jnp.where((e > y) & (e < best), e, best),
-        jnp.concatenate([jnp.inf + 0 * y[None], edges]),
+    # Beside a pole the density is a power of the distance, which gives the sliver's mass.
+    nearer = jnp.stack(
+        [(nodes[0] - middle) / (y - middle), (nodes[2] - middle) / (nodes[3] - middle)]
     )
-    margin = _margin(outline, edge)
-    # A step of a few floats can't be judged, so none is left before the margin.
-    at_edge = y > edge - 2 * margin
-    stop = jnp.where(stop > edge - 3 * margin, edge - margin, stop)
-    return jnp.where(at_edge, edge + jnp.maximum(edge - y, margin), stop), at_edge
+    power = clip((inner - outer) / jnp.log(nearer), -0.999, 0)
+    pole = ~jnp.isnan(edge) & (outer > EMPTY) & (power < -POLE)
+    level = jnp.where(pole, outer - jnp.log(1 + power), outer)
+    cells = Curved(jnp.stack([y, middle]), jnp.stack([middle, nodes[3]]), level, level, 0 * level)
+    uneven = jnp.where(jnp.isnan(edge), levels[0] - 2 * levels[2] + levels[4], outer - inner)
+    doubt = jnp.where(pole, 0, clip(jnp.abs(uneven), 0, 1)) * cells.width
+    return cells, Rough(
+        rough.volume + loops.total(doubt),
+        rough.mass + loops.total(doubt * jnp.exp(level)),
+        rough.pole_mass + loops.total(jnp.where(pole, cells.width * jnp.exp(level), 0)),
+        jnp.minimum(rough.pole_level, jnp.minimum(*jnp.where(pole, outer, -EMPTY))),
+    )
+
+
+def _nodes(outline: Outline, edges: Array | None, walker: Walker) -> tuple[Array, Array | None]:
+    """The quarters of the next step, and the edge that it crosses, or NaN."""
+
+    def rounded(y: Array) -> Array:
+        if outline.shift is None:
+            return y
+        return lax.optimization_barrier(y + outline.shift) - outline.shift
+
+    y, crossed = walker.place, None
+    step = jnp.maximum(jnp.minimum(walker.step, _stride(outline, y)), _margin(outline, y))
+    # A whole number of floats to each quarter spaces the samples evenly.
+    stop = y + 4 * (rounded(y + step / 4) - rounded(y))
+    if edges is not None:
+        edge = loops.reduce(jnp.minimum, jnp.where(edges > y, edges, jnp.inf))
+        margin = _margin(outline, edge)
+        # A step ends just before the edge or, from there, just after it.
+        at_edge = y > edge - 2 * margin
+        stop = jnp.where(stop > edge - 2 * margin, edge - margin, stop)
+        stop = jnp.where(at_edge, edge + jnp.maximum(edge - y, margin), stop)
+        crossed = jnp.where(at_edge, edge, jnp.nan)
+    stop, quarters = loops.settled(stop), _column([0.25, 0.5, 0.75, 1], y)
+    return loops.settled(
+        rounded(jnp.where(quarters == 1, stop, y + (stop - y) * quarters))
+    ), crossed
 
 
 def _stride(outline: Outline, y: Array) -> Array:

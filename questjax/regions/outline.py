@@ -40,6 +40,7 @@ class Outline(NamedTuple):
     negligible: float
     # What `log_density` adds to an offset, rounding the sum; None if it adds nothing.
     shift: Array | None = None
+    smooth: bool = False  # whether it is known to have no plateau, jump or pole
 
 
 def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:
@@ -66,7 +67,16 @@ def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dt
     means, scales = lax.stop_gradient((loc, scale))
     start, stop = (means - NORMAL_REACH * scales).min(0), (means + NORMAL_REACH * scales).max(0)
     return Outline(
-        log_density, origin, means, scales, scales.min(0), None, start, stop, NEGLIGIBLE_IN_NORMAL
+        log_density,
+        origin,
+        means,
+        scales,
+        scales.min(0),
+        None,
+        start,
+        stop,
+        NEGLIGIBLE_IN_NORMAL,
+        smooth=True,
     )
 
 
@@ -91,7 +101,7 @@ def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) ->
         return evaluation.log_density(p, y, origin).astype(dtype)
 
     ends = jnp.stack([first, last]) - origin
-    start, stop = _reach(log_density, ends, width)
+    start, stop = _reach(log_density, ends, jnp.maximum(width, (last - first) / 16))
     return Outline(
         log_density,
         origin,

@@ -1,5 +1,6 @@
 """A table's regions in the user's units, with derivatives, and NaN where they are unresolved."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,16 +10,18 @@ from questjax.regions import curve, motion
 from questjax.regions.cells import Cut
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import GAUSS_OFFSET
-from questjax.regions.table import Table
+from questjax.regions.table import DEPTH, Table
 
 # How close a probe must come to α; the interpolation from there errs by far less.
 TOLERANCE = 3e-4
-# A volume must be this many times what floats were too coarse to describe.
-GRAINS = 300
+# A region's volume or mass must be this many times what floats were too coarse to describe.
+FINER = 200
 # Towards α = 0 a volume grows like α^(−γ). From about γ = 1 up, its integral is infinite.
 DIVERGENT = 0.995
 # The doubt that extrapolating a heavy tail may leave in an integral.
 TAIL_TOLERANCE = 2e-3
+# Its power is measured twice, each time over this ratio of α.
+SPAN = 16
 
 
 class Area(NamedTuple):
@@ -36,7 +39,7 @@ def volume(table: Table, alpha: Array, knot: Knot, cut: Cut) -> Array:
         scaled += motion.drift(table, cut).volume
     if table.source.discrete:
         return checked(table, jnp.round(scaled / table.scale), is_possible(table, alpha))
-    return in_units(table, scaled, is_possible(table, alpha))
+    return in_units(table, scaled, is_possible(table, alpha) & _is_fine(table, knot))
 
 
 def in_units(table: Table, scaled: Array, possible: Array | bool = True) -> Array:
@@ -44,7 +47,18 @@ def in_units(table: Table, scaled: Array, possible: Array | bool = True) -> Arra
     value = scaled * (0 if table.source.atom else jnp.exp(table.source.log_unit) / table.scale)
     # In many dimensions a volume may be too large or too small for a float.
     fits = table.source.atom | jnp.isinf(scaled) | ((value > 0) & (value < jnp.inf))
-    return checked(table, value, possible & fits & (value >= GRAINS * table.source.grain))
+    return checked(table, value, possible & fits)
+
+
+def _is_fine(table: Table, knot: Knot) -> Array:
+    """Whether the region at `knot` is clear of what the cells could not describe."""
+    level, rough = knot.level + table.reference, table.source.rough
+    fine = level > jnp.minimum(table.highest + table.reference, 0) - DEPTH + 1
+    if rough is None:
+        return fine
+    volume = knot.volume / table.scale
+    clear = (volume > FINER * rough.volume) | (volume * jnp.exp(level) > FINER * rough.mass)
+    return fine & clear & (level < rough.pole_level)
 
 
 def is_possible(table: Table, alpha: Array) -> Array:
@@ -60,13 +74,14 @@ def area(table: Table, trim: Array | None = None) -> Area:
     whole = curve.ends(table)
     zero = jnp.zeros_like(table.scale)
     if trim is None and table.source.light_tailed:
-        low, rest = whole.low, zero
+        low, tails = whole.low, jnp.stack([zero, zero])
     else:
-        low, rest = _lower_end(table, zero if trim is None else trim + zero)
+        low, tails = _lower_end(table, zero if trim is None else trim + zero)
     knots = curve.trace(table, table.source.knots, Bracket(low, whole.high))
     areas = Bracket(*curve.pieces(knots)).area()
     beyond = jnp.concatenate([lax.cumsum(areas, reverse=True), zero[None]])
-    return Area(knots, beyond, beyond[0] + rest)
+    near, far = beyond[0] + tails
+    return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
 
 
 def integrated_volume(table: Table, found: Area, trim: Array | float = 0.0) -> Array:
@@ -78,7 +93,8 @@ def integrated_volume(table: Table, found: Area, trim: Array | float = 0.0) -> A
         whole += jnp.where(jnp.isfinite(whole), whole, 0) * growth
     if table.source.discrete:
         whole += _rounding_up(table, found.knots, trim)
-    return in_units(table, whole)
+    rough = table.source.rough
+    return in_units(table, whole, rough is None or found.whole > FINER * rough.volume * table.scale)
 
 
 def relative_change(table: Table, alphas: Array) -> Array:
@@ -96,20 +112,15 @@ def continuous(table: Table) -> Table:
 
 
 def _lower_end(table: Table, trim: Array) -> tuple[Knot, Array]:
-    """The knot at `trim` or at the floor, and the area that a power law puts below the floor."""
+    """The knot at `trim` or at the floor, and the area that each of two power laws puts below."""
     start = jnp.maximum(trim, table.source.floor)
-    factors = jnp.array([1, 4, 16], trim.dtype).reshape(3, *[1] * trim.ndim)
+    factors = jnp.array([1, SPAN, SPAN**2], trim.dtype).reshape(3, *[1] * trim.ndim)
     alphas = jnp.minimum(factors * start, jnp.maximum(start, 0.5))
     knots, _ = curve.solve(continuous(table), alphas, TOLERANCE)
-    powers = jnp.log(knots.volume[:-1] / knots.volume[1:]) / jnp.log(4.0)
-    near, far = start * knots.volume[0] * (1 - (trim / start) ** (1 - powers)) / (1 - powers)
-    size = (
-        knots.volume[0] * start
-        + curve.ends(table)._replace(low=Knot(*(a[0] for a in knots))).area()
-    )
-    rest = jnp.where(jnp.abs(near - far) <= TAIL_TOLERANCE * (size + near), near, jnp.nan)
-    rest = jnp.where((trim == 0) & (powers.min(0) > DIVERGENT), jnp.inf, rest)
-    return Knot(*(a[0] for a in knots)), jnp.where(trim < start, rest, 0)
+    powers = jnp.log(knots.volume[:-1] / knots.volume[1:]) / math.log(SPAN)
+    tails = start * knots.volume[0] * (1 - (trim / start) ** (1 - powers)) / (1 - powers)
+    tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)
+    return Knot(*(a[0] for a in knots)), jnp.where(trim < start, tails, 0)
 
 
 def _rounding_up(table: Table, knots: Knot, trim: Array | float) -> Array:

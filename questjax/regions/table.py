@@ -87,6 +87,15 @@ def padded(count: int) -> int:
     return -(-count // unit) * unit
 
 
+class Rough(NamedTuple):
+    """Where floats were too coarse to follow a density."""
+
+    volume: Array  # at jumps and in noise
+    mass: Array
+    pole_mass: Array  # in the last floats before a pole, where it is inferred
+    pole_level: Array  # the log density at which that begins
+
+
 class Source(NamedTuple):
     """What a table knows of its density besides the cells.
 
@@ -98,8 +107,7 @@ class Source(NamedTuple):
     valid: Array
     floor: float  # the smallest α that the cells reach
     knots: int  # how many knots its coverage curve needs
-    grain: Any = 0.0  # the volume that floats were too coarse to describe
-    rough_mass: Any = 0.0  # the mass in that volume
+    rough: Rough | None = None
     edges: Array | None = None  # (edge, *rows): where the density may jump
     # For `Points`, their places (cell, *rows, *event) and log volumes. For `Straight` cells with
     # no `log_density`, the cells themselves.
@@ -154,6 +162,13 @@ def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERA
     lowest = jnp.maximum(loops.reduce(jnp.minimum, lowest), jnp.minimum(highest, 0) - DEPTH)
     # Floats are densest near zero, and levels need that most at the peak, unless it is a pole.
     reference = jnp.minimum(highest, lowest + DEPTH)
+    error, tolerance = (
+        jnp.abs(mass - 1),
+        tolerance + (source.rough.pole_mass / 10 if source.rough else 0),
+    )
+    if source.rough:
+        # What is missing was lost at the pole, and must not be spread over the rest.
+        mass = jnp.where(source.rough.pole_mass > error, 1, mass)
     return Table(
         stack,
         source,
@@ -162,5 +177,5 @@ def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERA
         lowest - reference,
         highest - reference,
         loops.total(volume),
-        source.valid & (jnp.abs(mass - 1) < tolerance),
+        source.valid & (error < tolerance),
     )

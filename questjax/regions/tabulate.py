@@ -58,7 +58,7 @@ def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None =
         knots=math.ceil(resolution * (HEAVY_KNOTS if mixture is None else KNOTS)),
         edges=shape.edges,
         light_tailed=mixture is not None,
-        smooth=mixture is not None,
+        smooth=shape.smooth,
         discrete=bool(p.support.is_discrete),
         live=rows.live,
     )
@@ -66,9 +66,8 @@ def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None =
     if source.discrete:
         steps, finished = march.discrete(shape, room)
         return summarised(steps, source._replace(valid=valid & finished, edges=None))
-    stack, walker, finished = march.continuous(shape, room, resolution)
-    found = {"valid": valid & finished, "grain": walker.grain, "rough_mass": walker.rough_mass}
-    return summarised(stack, source._replace(**found))
+    stack, rough, finished = march.continuous(shape, room, resolution)
+    return summarised(stack, source._replace(valid=valid & finished, rough=rough))
 
 
 def capacity(p: Distribution, resolution: float) -> int:

@@ -1,7 +1,7 @@
-"""Log densities of the gamma-function families that stay accurate at large parameters.
+"""Log densities that stay accurate in float32 where NumPyro's own lose their digits.
 
-Their usual form subtracts terms of size n log n, which in float32 leaves noise of 0.01 at
-n = 10,000. Loader's saddle-point form cancels those terms on paper.
+For the gamma-function families the usual form subtracts terms of size n log n, which leaves noise
+of 0.01 at n = 10,000. Loader's saddle-point form cancels those terms on paper.
 """
 
 import math
@@ -40,6 +40,8 @@ def log_prob(p: Distribution, y: Array) -> Array:
         half, z = p.df / 2, (y - p.loc) / p.scale
         constant = _poisson(half, half) - _poisson(half - 0.5, half) - math.log(2 * math.pi) / 2
         return constant - jnp.log(p.scale) - (half + 0.5) * jnp.log1p(z * z / p.df)
+    if isinstance(p, dist.TwoSidedTruncatedDistribution) and behaves_as(p.base_dist, dist.Normal):
+        return p.base_dist.log_prob(y) - _normal_log_mass(p.base_dist, p.low, p.high)
     return p.log_prob(y.astype(int) if p.support.is_discrete else y)
 
 
@@ -49,11 +51,22 @@ def _poisson(count: Array, rate: Array) -> Array:
     few, many = jnp.where(large, 1.0, count), jnp.where(large, count, LARGE)
     plain = special.xlogy(few, rate) - rate - special.gammaln(few + 1)
     excess = (rate - many) / many
-    near = excess > -0.5
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate / many))
+    # log(1 + x) − x, by its series in x / (2 + x) where the difference would cancel.
+    near = jnp.abs(excess) < 0.1
+    ratio = jnp.where(near, excess, 0) / (2 + excess)
+    odd = jnp.polyval(jnp.array([2 / n for n in range(13, 1, -2)], many.dtype), ratio**2, unroll=8)
+    deviance = jnp.where(near, ratio * (ratio**2 * odd - excess), jnp.log(rate / many) - excess)
     series = jnp.polyval(jnp.array(STIRLING, many.dtype), many**-2, unroll=8) / many
-    saddle = many * (log_ratio - excess) - jnp.log(2 * math.pi * many) / 2 - series
+    saddle = many * deviance - jnp.log(2 * math.pi * many) / 2 - series
     return jnp.where(large, saddle, plain)
+
+
+def _normal_log_mass(normal: Distribution, low: Array, high: Array) -> Array:
+    """Far out in a tail, a difference of two cdfs keeps its digits only on the left."""
+    # No float sees a difference between this many scales and infinitely many.
+    a, b = (jnp.clip(end - normal.loc, -1e3 * normal.scale, 1e3 * normal.scale) for end in (low, high))
+    a, b = jnp.where(a + b > 0, jnp.stack(jnp.broadcast_arrays(-b, -a)), jnp.stack(jnp.broadcast_arrays(a, b))) / normal.scale
+    return special.log_ndtr(b) + jnp.log(-jnp.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
 
 
 def _beta(a: Array, b: Array, y: Array, rest: Array) -> Array:
