@@ -187,7 +187,7 @@ def _separator(lines: list[str]) -> str | None:
             return 0
         # The later rows speak for the table, whatever stands above it.
         widths = Counter(len(row) for row in rows[len(rows) // 2 :] if len(row) > 1)
-        if not widths or 2 * widths.total() < len(rows) - len(rows) // 2:
+        if not widths or 2 * widths.total() <= len(rows) - len(rows) // 2 - (len(rows[0]) > 1):
             return 0
         width = widths.most_common(1)[0][0]
         regular = [row for row in rows if len(row) == width]

@@ -13,6 +13,11 @@ Rows = dict[int, list[str]]
 
 # How a number, an amount or a date begins, and a column's name seldom does.
 VALUE = re.compile(r"\W{0,3}\d")
+UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%°²³$€£].*|[kcmµμ]?(m|g|s|l|w|wh|v|a|j|n|pa|hz|mol)|h|d|t|k|ft|in|lbs?|mph"
+    r"|(sec|second|min|minute|hr|hour|day|yr|year)s|sec|min|hr|yr|ppm|eur|usd|gbp|chf|units?",
+    re.IGNORECASE,
+)
 TOTAL = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|mean|итого|合计|合計"
 )
@@ -28,12 +33,18 @@ def find_table(
     filled = {line: row for line, row in rows.items() if "".join(row).strip(" \t\xa0\0")}
     if not filled:
         raise ValueError("the file is empty")
+    if all(len(row) <= 1 for row in rows.values()):
+        # In a single column, a pair of quotes is how a missing value is told from a blank line.
+        first = min(filled)
+        filled = {n: row for n, row in rows.items() if n in filled or (row == [""] and n > first)}
     if header_line is not None and header_line not in filled:
         raise ValueError(f"header_line is {header_line}, but that line is empty")
     below = ((line, row) for line, row in filled.items() if line >= (header_line or 0))
     sample = {line: [tidy(cell) for cell in row] for line, row in islice(below, SAMPLE_LINES)}
     typed = _typed_columns(list(sample.values()))
-    header_line = header_line or _header_line(sample, typed, {fold(name) for name in known})
+    header_line = header_line or _header_line(
+        {line: filled[line] for line in sample}, typed, {fold(name) for name in known}
+    )
     header = filled[header_line]
     body = {line: row for line, row in filled.items() if line > header_line}
 
@@ -58,7 +69,7 @@ def find_table(
 def _typed_columns(rows: list[list[str]]) -> set[int]:
     """The places of the columns that hold numbers or dates, going by the later rows."""
     votes: dict[int, int] = {}
-    for row in rows[len(rows) // 2 :]:
+    for row in rows[-max(len(rows) // 2, 1) :]:
         for place, cell in enumerate(row):
             if not is_missing(cell):
                 votes[place] = votes.get(place, 0) + (1 if VALUE.match(cell) else -1)
@@ -72,26 +83,36 @@ def _words(row: list[str], places: Iterable[int]) -> int:
 
 
 def _header_line(sample: Rows, typed: set[int], known: set[str]) -> int:
-    """The first of the lines that best name the columns: with words above the numbers."""
+    """The line that best names the columns: with words above the numbers."""
 
-    def merit(line: int) -> tuple[int, int, int, bool]:
+    def merit(line: int) -> tuple[int, ...]:
         row = sample[line]
+        words = _words(row, typed)
         # An index column commonly has no name.
-        names = {cell for place, cell in enumerate(row) if cell or place == 0}
-        return len(known & set(map(fold, row))), _words(row, typed), len(names), line + 1 in sample
+        names = {tidy(cell) for place, cell in enumerate(row) if cell.strip() or place == 0}
+        # A title that holds a separator is as wide as the header of a narrow table.
+        prose = row[0].startswith("#") or row[0].endswith(":") or row[-1].startswith(" ")
+        # Of equals, the last is the header, unless it could be units or a row with a faulty cell.
+        place = line if words > 1 and not _has_units(row) else -line
+        familiar = len(known & set(map(fold, row)))
+        below = next((other for number, other in sample.items() if number > line), [])
+        attached = line + 1 in sample or not _words(below, typed)
+        return familiar, words, len(names), attached, not (prose and words), place
 
-    # Once a few rows of data have gone by, a line of words is a faulty row and not the header.
-    candidates, run = [], 0
+    # Once data have gone by, a line of words is a faulty row and not the header. Details such as
+    # "Year,2024" look like data with one value, so it takes three such lines to be sure.
     width = len(list(sample.values())[len(sample) // 2])
+    candidates, seen = [], 0
     for line, row in sample.items():
         candidates.append(line)
-        wide = len(row) >= width and sum(map(bool, row)) > 2
-        run = run + 1 if wide and not _words(row, typed) else 0
-        if run == 3:
+        values = sum(bool(VALUE.match(tidy(row[place]))) for place in typed if place < len(row))
+        if not _words(row, typed) and len(row) >= width and sum(map(bool, row)) > width / 2:
+            seen += 3 if values > 1 else values
+        if seen >= 3:
             break
     line = max(candidates, key=merit)
 
-    names = [cell for place, cell in enumerate(sample[line]) if place in typed and cell]
+    names = [tidy(cell) for place, cell in enumerate(sample[line]) if place in typed and tidy(cell)]
     counting = len(names) > 1 and all(
         a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1 for a, b in pairwise(names)
     )
@@ -111,7 +132,11 @@ def _is_units(row: list[str], typed: set[int]) -> bool:
         return False
     words = _words(row, typed)
     others = _words(row, set(range(len(row))) - typed)
-    return words > 1 or (words == 1 and not others)
+    return words > 0 and (not others or _has_units(row))
+
+
+def _has_units(row: list[str]) -> bool:
+    return 2 * sum(bool(UNIT.fullmatch(tidy(cell))) for cell in row) >= _words(row, range(len(row)))
 
 
 def _footer(body: Rows, width: int, typed: set[int]) -> list[int]:
@@ -119,7 +144,7 @@ def _footer(body: Rows, width: int, typed: set[int]) -> list[int]:
     footer = []
     for line in reversed(body):
         row = body[line]
-        place, label = next((place, cell) for place, cell in enumerate(row) if cell.strip())
+        place, label = next(((p, cell) for p, cell in enumerate(row) if cell.strip()), (0, ""))
         alone = width > 1 and sum(bool(cell.strip()) for cell in row) == 1
         apart = len(row) < width or place in typed or line - 1 not in body
         remark = alone and apart and place == 0 and _words(row, [0]) and len(body) > 1

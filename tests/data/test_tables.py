@@ -217,6 +217,13 @@ def test_new_rows_are_read_like_the_training_table(read):
     [
         ("x\n1,5\n2,25\n", {"x": [1.5, 2.25]}),
         ("Exported,today\n\nx,y\n1,2\n3,4\n", {"x": [1, 3], "y": [2, 4]}),
+        ("Old Faithful, Wyoming\nkind,y\na,2\n", {"kind": ["a"], "y": [2]}),
+        (
+            "Source,Park\nAuthor,Ranger\nx,y\nmin,kg\n1,2\n3,4\n5,6\n",
+            {"x": [1, 3, 5], "y": [2, 4, 6]},
+        ),
+        ('city\nRome\n"Oslo, Norway"\nLima\n', {"city": ["Rome", "Oslo, Norway", "Lima"]}),
+        ("x,y\n1,2\nx,y\n3,4\n", {"x": [1, 3], "y": [2, 4]}),
         (",y\na,1\nb,2\n", {"unnamed 1": ["a", "b"], "y": [1, 2]}),
         ("x,x\n1,2\n", {"x": [1], "x (2)": [2]}),
         ("land,2023,2024\nChad,1,2\n", {"land": ["Chad"], "2023": [1], "2024": [2]}),
@@ -234,6 +241,11 @@ def test_faulty_cells_and_short_rows_are_kept_and_reported(read):
     table = read("x,y\n1,1\n2,about 2\n3\n4,4\n5,5\n6,6\n")
     np.testing.assert_array_equal(table.values["y"], [1, NAN, NAN, 4, 5, 6])
     assert "line 4" in table.notes[0] and "'about 2' on line 3" in table.notes[1]
+
+
+@pytest.mark.parametrize("content", ['x\n""\n2\n3\n', "name,x,y\na,lost,lost\nb,2,2\nc,3,3\n"])
+def test_a_first_row_with_no_values_is_still_a_row(read, content):
+    np.testing.assert_array_equal(read(content).values["x"], [NAN, 2, 3])
 
 
 def test_header_line_option(read):
