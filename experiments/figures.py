@@ -32,6 +32,7 @@ def intervals() -> Figure:
         style = {"color": plot.VERMILION, "transform": across, "label": "mean ± σ"}
         ax.errorbar(p.mean, 0.1, xerr=p.variance**0.5, fmt="o", capsize=4, **style)
         plot.density(p, 2 * stats.norm.cdf(-1), title=name, ax=ax)
+        ax.legend(loc="upper right").set_visible(name == "Skewed")
     return figure
 
 

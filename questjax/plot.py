@@ -42,8 +42,11 @@ GREY = "#777777"
 DASHES = ("-", "--", "-.", (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)))
 # A few hundred points across a picture look like a smooth curve.
 POINTS = 301
-# Regions that are not shown: two tell where narrow peaks lie, and the last how far the tails reach.
-GUIDES = (0.99, 0.9, 0.01)
+# The α of regions that are not shown. They tell the density's typical height, where its narrow
+# peaks lie, and how far its tails reach.
+GUIDES = (0.5, 0.9, 0.99, 0.01)
+# A pole or a needle this many times the typical height would flatten all the rest, so it is cut.
+MAX_PEAK = 20
 MAX_PIECES = 256
 MAX_BARS = 2000
 
@@ -84,10 +87,9 @@ def density(
             ax.bar(y[inside], height[inside], zorder=0.5, **style)
         else:
             ax.fill_between(y, height, where=inside, **style)
-    # A pole would flatten all the rest.
     peak = np.max(height, where=np.isfinite(height), initial=0)
-    top = peak if discrete or not _has_pole(height) else 3 * thresholds.max()
-    ax.set_ylim(0, 1.08 * top)
+    typical = max(thresholds.max(), float(regions.threshold[len(alphas)]))
+    ax.set_ylim(0, 1.08 * peak if peak < MAX_PEAK * typical else 3 * typical)
     return _label(ax, xlabel, "probability" if discrete else "density", title)
 
 
@@ -292,11 +294,6 @@ def _view(shown: np.ndarray, known: np.ndarray) -> tuple[float, float]:
     reach = 2 * max(np.ptp(shown), np.ptp(known) / 100)
     low, high = max(known.min(), shown.min() - reach), min(known.max(), shown.max() + reach)
     return low - (high - low) / 10, high + (high - low) / 10
-
-
-def _has_pole(height: np.ndarray) -> bool:
-    """Whether the top is infinite, or so sharp that only a point or two come near it."""
-    return bool(np.isinf(height).any() or np.sum(height > 0.8 * np.nanmax(height)) <= 4)
 
 
 def _ticks(values: np.ndarray) -> np.ndarray:

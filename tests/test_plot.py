@@ -34,6 +34,13 @@ def test_density_shades_each_piece_however_narrow(ax):
     ax.figure.draw_without_rendering()
 
 
+def test_a_needle_is_cut_so_that_the_rest_shows(ax):
+    p = qj.GaussianMixture(np.array([0.3, 0.7]), np.array([0.1, 0]), np.array([1e-3, 10]))
+    plot.density(p, [0.5, 0.05], ax=ax)
+    assert np.max(ax.lines[0].get_ydata()) == pytest.approx(0.3 * 399, rel=0.01)
+    assert 0.7 * 0.0399 < ax.get_ylim()[1] < 0.1
+
+
 def test_density_of_counts_fills_the_bars_in_the_region(ax):
     plot.density(dist.Poisson(4.0), 0.1, ax=ax)
     assert [bar.get_center()[0] for bar in ax.containers[1]] == pytest.approx(range(1, 8))
