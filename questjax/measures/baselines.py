@@ -115,7 +115,7 @@ def _is_known(table: Table) -> Array | bool:
 
 
 def _own_cells(table: Table) -> Stack[Any]:
-    return Stack((table.stack.entries, None), table.stack.count)
+    return table.stack._replace(entries=(table.stack.entries, None))
 
 
 def _expectation(

@@ -4,6 +4,7 @@ The kernel has the members' covariance and Scott's factor. In coordinates where 
 normal, q on a grid is a product of two small matrices, one for each axis.
 """
 
+import functools
 import math
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from questjax.measures.theta import Theta
 from questjax.measures.volume import local_volume
-from questjax.regions import loops, region
+from questjax.regions import loops, native, region
 from questjax.regions.batching import Rows, chunk_size, map_rows
 from questjax.regions.cells import Straight, points
 from questjax.regions.table import Source, Stack, Table, padded, summarised
@@ -39,7 +40,8 @@ def volumes(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array
     nodes, lines = math.ceil((NODES - 1) * growth / 4) * 4 + 1, math.ceil(LINES * growth / 4) * 4
 
     def kernel(rows: Rows, values: Array, noise: Array, alpha: Array) -> tuple[Array, Array]:
-        centres, free, log_unit, flat = _whitened(values.T, noise.T)
+        whiten = functools.partial(_whitened, values.T, noise.T)
+        centres, free, log_unit, flat = whiten() if rows.live else native.stage(whiten)
         alpha = alpha.astype(rows.dtype)
         least = lax.stop_gradient(alpha).reshape(len(alpha), -1).min(-1, initial=1)
         margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + 1.5)
@@ -58,7 +60,7 @@ def volumes(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array
         return (found[0].T * unit).T, found[1] * unit
 
     cells = DRAWS * coordinates if coordinates > 2 else max(nodes * lines, members * lines // 4)
-    return map_rows(kernel, tuple(shape), *theta, alpha, chunk=chunk_size(16 * cells))
+    return map_rows(kernel, tuple(shape), *theta, alpha, chunk=chunk_size(32 * cells))
 
 
 def _whitened(values: Array, noise: Array) -> tuple[list[Array], list[Array], Array, Array]:
@@ -111,19 +113,21 @@ def _gridded(
         cells = Straight(0 * values[1:], step + 0 * values[1:], values[:-1], values[1:])
         return jax.tree.map(lambda a: jnp.pad(a, [(0, count - used), (0, 0)]), cells)
 
-    if len(centres) == 1:
-        cells = on_line()
-    else:
+    def on_plane() -> Straight:
         along, step = _kernels(_squeezed(centres[0], margin), margin, nodes, 1 / 6)
         across, gap = _kernels(_squeezed(centres[1], margin), margin, lines, 0)
         if len(along) <= loops.UNROLLED:
             values = loops.total(along[:, :, None] * across[:, None]) / len(along)
         else:
             values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest") / len(along)
+        values = loops.settled(values)
         start, end = values[:-1].reshape(count, -1), values[1:].reshape(count, -1)
-        plane = Straight(
-            jnp.zeros_like(start), jnp.broadcast_to(step * gap, start.shape), start, end
-        )
+        return Straight(jnp.zeros_like(start), jnp.broadcast_to(step * gap, start.shape), start, end)
+
+    if len(centres) == 1:
+        cells = on_line()
+    else:
+        plane = on_plane() if rows.live else native.stage(on_plane)
         both = free[0] & free[1]
         cells = lax.cond(
             loops.largest(~both), lambda: loops.where(both, plane, on_line()), lambda: plane
@@ -141,10 +145,8 @@ def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tu
     step = (fixed.max(0) + margin - start) / (count - 1)
     nodes = start + step * jnp.arange(count, dtype=centres.dtype)[:, None]
     variance = 1 - sharpening * step**2
-    exponent = (nodes - centres[:, None]) ** 2 * (-0.5 / variance) - jnp.log(
-        2 * math.pi * variance
-    ) / 2
-    return jnp.exp(exponent), step
+    sharpness, height = loops.settled((-0.5 / variance, lax.rsqrt(2 * math.pi * variance)))
+    return height * jnp.exp(sharpness * (loops.settled(nodes) - loops.settled(centres)[:, None]) ** 2), step
 
 
 def _squeezed(centres: Array, margin: Array) -> Array:
@@ -188,6 +190,6 @@ def _table(
 ) -> Table:
     zero = jnp.zeros(rows.shape, rows.dtype)
     source = Source(
-        log_density, zero, zero == 0, 0.0, KNOTS, sites=sites, light_tailed=True, live=rows.live
+        log_density, zero, zero == 0, 0.0, KNOTS, sites=sites, light_tailed=True, quick=True, live=rows.live
     )
-    return summarised(Stack(cells, len(jax.tree.leaves(cells)[0])), source, tolerance)
+    return summarised(Stack(cells, len(jax.tree.leaves(cells)[0]), dense=True), source, tolerance)

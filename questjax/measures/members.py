@@ -12,25 +12,18 @@ from numpyro.distributions import Distribution, constraints
 from questjax.densities import evaluation, structure
 from questjax.regions import tabulate
 from questjax.regions.batching import Rows, chunk_size
-from questjax.regions.table import Table
 
 T = TypeVar("T")
 
 
 def mean_over(
-    measure: Callable[[Table], T], members: Distribution, rows: Rows, resolution: float
+    measure: Callable[[Distribution, Rows], T], members: Distribution, rows: Rows, resolution: float
 ) -> T:
-    """The mean of `measure` over the last batch axis. Its tables have shape (member, *rows)."""
-    count = (
-        structure.batch_shape(members)[-1]
-        if not structure.is_divisible(members)
-        else members.batch_shape[-1]
-    )
+    """The mean of `measure` over the last batch axis. It is given rows of shape (member, *rows)."""
+    count = structure.batch_shape(members)[-1] if not structure.is_divisible(members) else members.batch_shape[-1]
 
     def measured(some: Distribution, size: int) -> T:
-        return measure(
-            tabulate.tabulate(some, rows._replace(shape=(size, *rows.shape)), resolution)
-        )
+        return measure(some, rows._replace(shape=(size, *rows.shape)))
 
     if not structure.is_divisible(members):
         return jax.tree.map(lambda a: a.mean(0), measured(MembersFirst(members, rows.shape), count))

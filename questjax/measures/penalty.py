@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import curve, loops, motion, region
+from questjax.regions import curve, loops, motion, native, region
 from questjax.regions.cells import Cut, clip
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import Affinity, Pair, overlap
 from questjax.regions.table import GAUSS, Table
 
-# Nodes of the integral, for smooth densities with light tails and for all others.
+# Nodes of the integral, for quick densities with light tails and for all others.
 NODES = 18
 HARD_NODES = 48
 # The integral is good to about 1 %, so its thresholds need not be found exactly.
 NODE_TOLERANCE = 2e-2
-PASSES = 2
+PASSES = 3
 PREDICTIVE_KNOTS = 12
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
@@ -70,9 +70,9 @@ def integrated(
     if p.source.atom:
         return jnp.where(pair.resolved, 0, jnp.nan) * p.scale
     tolerance = NODE_TOLERANCE / resolution
-    smooth = p.source.smooth and q.source.smooth
-    count = math.ceil(resolution * (NODES if smooth else HARD_NODES))
-    passes = math.ceil(resolution * PASSES) if smooth else curve.MOST_PASSES
+    quick = p.source.quick and q.source.quick
+    count = math.ceil(resolution * (NODES if quick else HARD_NODES))
+    passes = math.ceil(resolution * PASSES) if quick else curve.MOST_PASSES
 
     def divide(before: Node, low: Node, high: Node) -> Node:
         alpha = _next_alpha(before, low, high)
@@ -81,7 +81,7 @@ def integrated(
             loops.pick(area.knots, index),
             loops.pick((area.knots, area.beyond), index + 1),
         )
-        ours = curve.solve(p, alpha, tolerance, Bracket(below, above), passes)
+        ours = curve.solve(p, alpha, tolerance, Bracket(below, above), 1 if quick else passes)
         theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha), passes)
         beyond = clip(beyond + Bracket(ours[0], above).area(), high.beyond, low.beyond)
         return Node(
@@ -104,7 +104,11 @@ def integrated(
         solved = (curve.solve(table, alphas, tolerance) for table in (p, q))
         moved = (1 - nodes.alpha) * motion.change(_agreement(pair, affinity, *solved, live=True))
         nodes = nodes._replace(shared=nodes.shared + jnp.where(nodes.shared > 0, moved, 0))
-    value = jnp.where(areas > 0, areas * _mean_penalties(nodes, cap), 0).sum(0)
+
+    def add_up() -> Array:
+        return loops.total(jnp.where(areas > 0, areas * _mean_penalties(nodes, cap), 0))
+
+    value = add_up() if p.source.live else native.stage(add_up)
     value = jnp.where(jnp.isfinite(area.whole), value, area.whole)
     return region.in_units(p, value, pair.resolved & (cap >= 1))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
@@ -103,7 +103,13 @@ def _uncertainty(
         rows: Rows, members: Distribution, truth: Distribution | None, alpha: Array, cap: Array
     ) -> tuple[Array, ...]:
         alpha, cap = alpha.astype(rows.dtype), cap.astype(rows.dtype)
-        q = tabulate.tabulate(_predictive(members), rows, resolution)
+        least = lax.stop_gradient(alpha).reshape(*alpha.shape[: len(rows.shape)], -1)
+        least = jnp.where(least > 0, least, 1).min(-1, initial=1)
+
+        def table(p: Distribution, rows: Rows = rows) -> Table:
+            return tabulate.tabulate(p, rows, resolution, quick_from=least)
+
+        q = table(_predictive(members))
         guide = penalty.guide_to(q)
 
         def against(p: Table) -> tuple[Array, ...]:
@@ -120,8 +126,8 @@ def _uncertainty(
             )
 
         if truth is not None:
-            return against(tabulate.tabulate(truth, rows, resolution))
-        entropy, _, *volumes = mean_over(against, members, rows, resolution)
+            return against(table(truth))
+        entropy, _, *volumes = mean_over(lambda *some: against(table(*some)), members, rows, resolution)
         return entropy, jnp.maximum(baselines.entropy(q) - entropy, 0), *volumes
 
     cells = tabulate.capacity(_predictive(members), resolution)

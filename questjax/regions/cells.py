@@ -7,7 +7,6 @@ same methods, so the rest of the engine never asks which kind it holds.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,8 +63,12 @@ class Curved(NamedTuple):
         return self.right - self.left
 
     @property
-    def levels(self) -> tuple[Array, Array]:
-        """The lowest and the highest level."""
+    def mass(self) -> Array:
+        return self._mass(*self.heights, self.bulge)
+
+    @property
+    def heights(self) -> tuple[Array, Array]:
+        """The lowest and the highest value, as this kind of cell holds them."""
         return _ordered(self)
 
     def lowered(self, reference: Array) -> "Curved":
@@ -87,7 +90,7 @@ class Curved(NamedTuple):
 
     def above(self, level: Array) -> Array:
         """The share of the width at `level` or above."""
-        low, high = self.levels
+        low, high = self.heights
         depth = clip(high - level, 0, high - low)
         steepness = high - low - self.bulge
         root = steepness + jnp.sqrt(jnp.abs(steepness**2 + 4 * self.bulge * depth))
@@ -95,14 +98,17 @@ class Curved(NamedTuple):
 
     def split(self, level: Array) -> tuple[Array, Array]:
         """The volume at `level` or above, and the mass below."""
-        low, high = self.levels
+        low, high = self.heights
         inside = self.above(level)
-        drop, bulge = clip(level, low, high) - low, self.bulge * (1 - inside) ** 2
-        # The series for the log of the mean density, good to 1e-4 for the cells we accept.
-        square = drop * drop
-        line = drop / 2 + square * (1 / 24 - square * (1 / 2880 - square / 260_000))
+        below = self._mass(low, clip(level, low, high), self.bulge * (1 - inside) ** 2)
+        return self.width * inside, (1 - inside) * below
+
+    def _mass(self, low: Array, high: Array, bulge: Array) -> Array:
+        # The series for the log of the mean density, good to 1e-4 for the cells that matter.
+        square = (high - low) ** 2
+        line = (low + high) / 2 + square * (1 / 24 - square * (1 / 2880 - square / 260_000))
         bend = bulge * (1 / 6 + (bulge - square * (1 - square / 56)) / 360)
-        return self.width * inside, self.width * (1 - inside) * jnp.exp(low + line + bend)
+        return self.width * jnp.exp(line + bend)
 
     def span(self, cut: Cut) -> Span:
         return _span(self, cut)
@@ -121,8 +127,12 @@ class Straight(NamedTuple):
         return self.right - self.left
 
     @property
-    def levels(self) -> tuple[Array, Array]:
-        return jax.tree.map(_log, _ordered(self))
+    def mass(self) -> Array:
+        return self.width * (self.start + self.end) / 2
+
+    @property
+    def heights(self) -> tuple[Array, Array]:
+        return _ordered(self)
 
     def lowered(self, reference: Array) -> "Straight":
         factor = jnp.exp(-reference)
@@ -142,12 +152,12 @@ class Straight(NamedTuple):
         return Straight(left, right, self.density(a), self.density(b))
 
     def above(self, level: Array) -> Array:
-        low, high = _ordered(self)
+        low, high = self.heights
         threshold = jnp.exp(level)
         return jnp.where(low >= threshold, 1, clip((high - threshold) / (high - low), 0, 1))
 
     def split(self, level: Array) -> tuple[Array, Array]:
-        low, high = _ordered(self)
+        low, high = self.heights
         inside, mean = self.above(level), (low + clip(jnp.exp(level), low, high)) / 2
         return self.width * inside, self.width * (1 - inside) * mean
 
@@ -162,8 +172,12 @@ class Points(NamedTuple):
     value: Array
 
     @property
-    def levels(self) -> tuple[Array, Array]:
-        return _log(self.value), _log(self.value)
+    def mass(self) -> Array:
+        return self.width * self.value
+
+    @property
+    def heights(self) -> tuple[Array, Array]:
+        return self.value, self.value
 
     def lowered(self, reference: Array) -> "Points":
         return Points(self.width, self.value * jnp.exp(-reference))
@@ -190,6 +204,20 @@ class Points(NamedTuple):
 Cells = Curved | Straight | Points
 
 
+def as_level(cells: Cells, height: Array) -> Array:
+    return height if isinstance(cells, Curved) else _log(height)
+
+
+def as_height(cells: Cells, level: Array | float) -> Array | float:
+    return level if isinstance(cells, Curved) else jnp.exp(level)
+
+
+def levels(cells: Cells) -> tuple[Array, Array]:
+    """The lowest and the highest level."""
+    low, high = cells.heights
+    return as_level(cells, low), as_level(cells, high)
+
+
 def points(log_width: Array, log_density: Array, log_unit: Array) -> Points:
     """Points with volumes in units of exp(`log_unit`); those beyond float32's range are dropped."""
     log_width, log_density = log_width - log_unit, log_density + log_unit
@@ -199,11 +227,8 @@ def points(log_width: Array, log_density: Array, log_unit: Array) -> Points:
 
 def _span(cells: Curved | Straight, cut: Cut) -> Span:
     flat, rises = cells.start == cells.end, cells.end > cells.start
-    reaches = [
-        cells.start >= (level if isinstance(cells, Curved) else jnp.exp(level))
-        for level in (cut.low, cut.high)
-    ]
-    share = jnp.where(~flat | reaches[1], 1, jnp.where(reaches[0], cut.share, 0))
+    share = jnp.where(cells.start >= as_height(cells, cut.low), cut.share, 0)
+    share = jnp.where(~flat | (cells.start >= as_height(cells, cut.high)), 1, share)
     inside = jnp.where(flat, 1, cells.above(cut.level))
     return Span(jnp.where(rises, 1 - inside, 0), jnp.where(rises, 1, inside), share)
 

@@ -97,7 +97,7 @@ def tabulate(
         log_unit=log_unit,
         live=rows.live,
     )
-    return summarised(Stack(points(widths, levels, log_unit), len(places)), source, tolerance)
+    return summarised(Stack(points(widths, levels, log_unit), len(places), dense=True), source, tolerance)
 
 
 def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:

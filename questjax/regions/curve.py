@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from questjax.regions import loops, native
-from questjax.regions.cells import Cut, clip
+from questjax.regions.cells import Curved, Cut, clip, sharp
 from questjax.regions.table import Table
 
 K = TypeVar("K")
@@ -104,7 +104,7 @@ def ends(table: Table) -> Bracket:
     """The whole curve as one bracket."""
     zero = jnp.zeros_like(table.scale)
     # Levels that were taken from densities must stay on the right side of them on the way back.
-    slack = 0 if hasattr(table.stack.entries, "bulge") else 8 * jnp.finfo(zero.dtype).eps
+    slack = 0 if isinstance(table.stack.entries, Curved) else 8 * jnp.finfo(zero.dtype).eps
     top = table.highest + TIE + slack + 2 * jnp.finfo(zero.dtype).eps * table.highest
     bottom = table.lowest - slack * (1 + jnp.abs(table.lowest))
     return Bracket(Knot(bottom, table.volume * table.scale, zero), Knot(top, zero, zero + 1))
@@ -122,7 +122,7 @@ def refine(
 
     def insert(_: Array, state: tuple[K, Array]) -> tuple[K, Array]:
         knots, doubts = state
-        worst = doubts.argmax(0)
+        worst = loops.argmax(doubts)
         near = loops.pick(knots, jnp.stack([jnp.maximum(worst - 1, 0), worst, worst + 1]))
         before, left, right = (jax.tree.map(lambda a, i=i: a[i], near) for i in range(3))
         new = loops.settled(divide(before, left, right))
@@ -166,8 +166,7 @@ def pieces(knots: K) -> tuple[K, K]:
 
 def locate(knots: Knot, alpha: Array) -> Array:
     """The index of the last of `knots`, bar the very last, that is not beyond `alpha`."""
-    alphas = jnp.expand_dims(knots.alpha[1:-1], tuple(range(1, alpha.ndim + 2 - knots.alpha.ndim)))
-    return (alphas <= alpha).sum(0)
+    return loops.count(lambda a: a <= alpha, knots.alpha[1:-1], jnp.zeros(alpha.shape, "int32"))
 
 
 def around(knots: Knot, alpha: Array) -> Bracket:
@@ -199,7 +198,7 @@ def _solve(
     bracket = jax.tree.map(lambda a: jnp.broadcast_to(a, alpha.shape), bracket)
     eps = jnp.finfo(alpha.dtype).eps
     allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 2 * eps * alpha)
-    tie = TIE if hasattr(table.stack.entries, "bulge") else 8 * eps
+    tie = TIE if isinstance(table.stack.entries, Curved) else 8 * eps
 
     def is_plateau(bracket: Bracket) -> Array:
         low, high = bracket
@@ -208,27 +207,28 @@ def _solve(
             return flat | (low.volume - high.volume < 1.5 * table.scale)
         return flat
 
-    def is_open(bracket: Bracket) -> Array:
-        miss = jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha)
-        return ((miss > allowed) | table.source.discrete) & ~is_plateau(bracket) & table.resolved
-
-    def narrow(state: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
-        bracket, unsolved, turn = state
-        low, high = bracket
-        width = high.level - low.level
+    def narrow(state: tuple[Bracket, Knot, Array, Array]) -> tuple[Bracket, Knot, Array, Array]:
+        bracket, _, _, turn = state
+        (low, high), guess = bracket, bracket.at(alpha)
+        far = jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed
+        unsolved = (far | table.source.discrete) & ~is_plateau(bracket) & table.resolved & (turn < passes)
+        going = loops.largest(unsolved)
         # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
-        stalled = (turn > 3) & (turn % 3 != 1)
-        level = jnp.where(stalled | (width > WIDE), bracket.chord_level, bracket.at(alpha).level)
+        width, stalled = high.level - low.level, (turn > 3) & (turn % 3 != 1) if passes > 4 else False
+        level = jnp.where(stalled | (width > WIDE), bracket.chord_level, guess.level)
         level = jnp.where(stalled & (turn % 3 == 0), low.level + width / 2, level)
-        knot = _within(
-            probe(table, clip(level, low.level + width / 256, high.level - width / 256)), low, high
-        )
-        new = loops.where(knot.alpha <= alpha, Bracket(knot, high), Bracket(low, knot))
-        bracket = loops.where(unsolved, new, bracket)
-        return bracket, is_open(bracket) & (turn + 1 < passes), turn + 1
+        level = clip(level, low.level + width / 256, high.level - width / 256)
+        level = loops.settled(level)
+        # The last round only interpolates.
+        knot = _within(probe(table.with_count(table.stack.count * going), level), low, high)
+        knot = loops.settled(knot)
+        below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
+        return Bracket(loops.where(below, knot, low), loops.where(above, knot, high)), guess, going, turn + 1
 
-    start = bracket, is_open(bracket), jnp.array(0)
-    bracket, _, _ = lax.while_loop(lambda state: loops.largest(state[1]), narrow, start)
+    start = bracket, bracket.low, jnp.array(True), jnp.array(0)
+    bracket, guess, _, _ = lax.while_loop(lambda state: state[2], narrow, start)
+    if table.source.quick:
+        return guess, sharp(guess.level)
 
     (low, high), share, flat = bracket, bracket.share(alpha), is_plateau(bracket)
     if table.source.discrete:
@@ -238,7 +238,7 @@ def _solve(
         share = clip(jnp.ceil((share - slack) * values) / values, 0, 1)
         alpha = high.alpha + share * (low.alpha - high.alpha)
     on_plateau = Knot(bracket.chord_level, high.volume + share * (low.volume - high.volume), alpha)
-    knot = loops.where(flat, on_plateau, bracket.at(alpha))
+    knot = loops.where(flat, on_plateau, guess)
     level = jnp.where(flat, high.level + share * (low.level - high.level), knot.level)
     # Off a plateau, a flat cell can lie only between the level and the farther knot.
     bounds = jnp.where(flat, low.level, level), jnp.where(flat, high.level, level)

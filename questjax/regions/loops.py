@@ -45,8 +45,9 @@ def pick(stack: T, index: Array) -> T:
     """Entry `index` of each array's first axis, where `index` may have more axes than a row."""
 
     def take(array: Array) -> Array:
-        array = jnp.expand_dims(array, tuple(range(1, index.ndim + 2 - array.ndim)))
-        return jnp.take_along_axis(array, index[None], 0, mode="promise_in_bounds")[0]
+        size = array[0].size
+        flat = index * size + jnp.arange(size, dtype=index.dtype).reshape(array.shape[1:])
+        return array.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     return jax.tree.map(take, stack)
 
@@ -84,6 +85,23 @@ def reduce(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
     )
 
 
+def argmax(terms: Array) -> Array:
+    """The first place on the first axis where `terms` is largest."""
+
+    def step(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        term = block(terms, i, 1)[0]
+        return where(term > best[0], (term, i.astype("int32")), best)
+
+    return lax.fori_loop(1, len(terms), step, (terms[0], jnp.zeros(terms.shape[1:], "int32")))[1]
+
+
+def count(test: Callable[[Array], Array], terms: Array, start: Array) -> Array:
+    """`start` plus the number of entries on the first axis of `terms` that pass `test`."""
+    if not len(terms):
+        return start
+    return lax.fori_loop(0, len(terms), lambda i, n: n + test(block(terms, i, 1)[0]), start)
+
+
 def total(terms: Array) -> Array:
     """The sum over the first axis, by halves, so that long sums don't drift."""
     while len(terms) > 4 * UNROLLED and len(terms) % 8 == 0:
@@ -95,4 +113,4 @@ def settled(value: T) -> T:
     """`value`, computed once. XLA would copy cheap arithmetic into every kernel that uses it,
     but never a division.
     """
-    return jax.tree.map(lambda a: a / lax.optimization_barrier(jnp.ones((), a.dtype)), value)
+    return jax.tree.map(lambda a: a / lax.optimization_barrier(jnp.ones_like(a)), value)

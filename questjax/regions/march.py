@@ -5,6 +5,7 @@ lays them or tries again with a shorter step. So the cells come out in order, wi
 easy density costs few steps while a needle or a pole gets as many as it needs.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -24,7 +25,7 @@ S = TypeVar("S")
 # to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.
 ERROR = 3e-4
 TYPICAL_MASS = 0.03
-LARGEST_ERROR = 1e-2
+LARGEST_ERROR = 2e-2
 # Within these, the series in `Curved.split` and two-point quadrature on a cell are accurate.
 LARGEST_DROP = 2.5
 LARGEST_BULGE = 0.4
@@ -65,7 +66,7 @@ def lay(
         new, cells, keep = advance(state)
         count = len(jax.tree.leaves(cells)[0])
         keep &= moving
-        store = jax.tree.map(lambda old, a: _append(old, jnp.where(keep, a, 0), used), store, cells)
+        store = _append(store, jax.tree.map(lambda a: jnp.where(keep, a, 0), cells), used)
         used += count * keep
         state = loops.where(moving, new, state)
         moving = going(state) & (used + 2 * count <= capacity) & (steps < 4 * capacity)
@@ -81,23 +82,27 @@ def lay(
     return Stack(store, loops.largest(used)), state, finished
 
 
-def _append(store: Array, cells: Array, used: Array) -> Array:
+def _append(store: S, cells: S, used: Array) -> S:
     """Write each row's `cells` after its `used` entries."""
+    arrays, kind = jax.tree.flatten(store)
 
-    def by_row(store: Array, cells: Array, used: Array) -> Array:
-        def write(row: Array, store: Array) -> Array:
-            new = lax.dynamic_slice_in_dim(cells, row, 1, 1, allow_negative_indices=False)
+    def by_row(store: list[Array], cells: list[Array], used: Array) -> list[Array]:
+        def write(row: Array, store: list[Array]) -> list[Array]:
             at = loops.block(used, row, 1)[0], row.astype(used.dtype)
-            return lax.dynamic_update_slice(store, new, at, allow_negative_indices=False)
+            new = (lax.dynamic_slice_in_dim(a, row, 1, 1, allow_negative_indices=False) for a in cells)
+            put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+            return [put(old, a, at) for old, a in zip(store, new, strict=True)]
 
         return lax.fori_loop(0, len(used), write, store)
 
-    def at_once(store: Array, cells: Array, used: Array) -> Array:
-        return store.at[used + jnp.arange(len(cells))[:, None], jnp.arange(len(used))].set(cells)
+    def at_once(store: list[Array], cells: list[Array], used: Array) -> list[Array]:
+        at = used + jnp.arange(len(cells[0]))[:, None], jnp.arange(len(used))
+        return [old.at[at].set(a) for old, a in zip(store, cells, strict=True)]
 
     # A scatter can't be part of a CPU kernel, and anywhere else a loop over rows is slow.
-    flat = store.reshape(len(store), -1), cells.reshape(len(cells), -1), used.ravel()
-    return native.either(by_row, at_once, *flat).reshape(store.shape)
+    flat = jax.tree.map(lambda a: a.reshape(len(a), -1), (arrays, jax.tree.leaves(cells)))
+    written = native.either(by_row, at_once, *flat, used.ravel())
+    return kind.unflatten(a.reshape(arrays[0].shape) for a in written)
 
 
 def continuous(
@@ -209,17 +214,15 @@ class _Quartic(NamedTuple):
             rises[i] + 2 * (rises[i + 1] - rises[i - 1]) * (i / 4 - places[i - 1])
             for i in (1, 2, 3)
         ]
-        a, b, c, d = jnp.where(flat, 0, jnp.stack([*moved, rises[4]]))
-        a, b, c, d = loops.settled(
-            jnp.stack([a, b - 2 * a, c - 3 * (b - a), d - 4 * (c + a) + 6 * b])
-        )
+        a, b, c, d = loops.settled([jnp.where(flat, 0, rise) for rise in (*moved, rises[4])])
+        a, b, c, d = a, b - 2 * a, c - 3 * (b - a), d - 4 * (c + a) + 6 * b
         powers = (
             4 * a - 2 * b + 4 / 3 * c - d,
             8 * (b - c) + 22 / 3 * d,
             32 / 3 * c - 16 * d,
             32 / 3 * d,
         )
-        return cls(levels[0], powers, 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)]))
+        return cls(levels[0], loops.settled(powers), 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)]))
 
     def rise(self, t: Array | float) -> Array:
         a, b, c, d = self.powers
@@ -243,8 +246,8 @@ class _Quartic(NamedTuple):
             turn = clip(turn - self.slope(turn) / bend, offset, offset + 0.5)
         middle = jnp.where(early, turn, 0.5)
         last = jnp.where(early, 0.5, jnp.where(late, turn, 1))
+        middle, last = loops.settled((middle, last))
         low, high = jnp.stack([jnp.zeros_like(last), middle]), jnp.stack([middle, last])
-        low, high = loops.settled((low, high))
         start, end = self.rise(low), self.rise(high)
         # Two Gauss points give the cell the quartic's mean, which the midpoint would not.
         centre, spread = (low + high) / 2, (high - low) / math.sqrt(12)
@@ -262,19 +265,23 @@ class _Quartic(NamedTuple):
 
 def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: float) -> Array:
     """How many times too long a step is."""
+    # The place of a peak is worth full resolution, however coarse the rest.
+    peak = (quartic.slope(-0.1) > 0) & (quartic.slope(1.1) < 0)
+    usual, coarse = (jnp.array([ERROR / r**3, r**-0.4], step.dtype) for r in (max(resolution, 1), max(resolution, 0.5)))
+    error, stretch = (jnp.where(peak, *pair) for pair in zip(usual, coarse, strict=True))
     mass = step * jnp.exp(_highest(levels))
-    lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / ERROR)
-    allowed = ERROR / resolution**3 * lighter + 4 * jnp.finfo(mass.dtype).eps * (
+    lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / error)
+    allowed = error * lighter + 4 * jnp.finfo(mass.dtype).eps * (
         1 + jnp.abs(levels[0])
     )
-    latitude = clip(0.9 + lighter / 10, 1, 2) / math.sqrt(max(resolution, 1))
+    latitude = clip(0.9 + lighter / 10, 1, 2) * stretch
     # A parabola through three points of half a step misses a cubic by this share of it.
-    error = 0.006 * quartic.cubic
+    missed = 0.006 * quartic.cubic
     halves = [levels[:3], levels[2:]]
     drop = _highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
     bulge = _highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
     excess = _highest(
-        [jnp.exp(jnp.log(error / allowed) / 3), drop / latitude, jnp.sqrt(bulge) / latitude]
+        [jnp.exp(jnp.log(missed / allowed) / 3), drop / latitude, jnp.sqrt(bulge) / latitude]
     )
     return jnp.where(excess < 1e3, excess, 1e3)
 

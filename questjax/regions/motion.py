@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions.cells import Cells, Cut, Points, Span, Straight
-from questjax.regions.table import GAUSS, Stack, Table
+from questjax.regions.cells import Cells, Cut, Points, Span, Straight, levels
+from questjax.regions.table import GAUSS, Table
 
 # A flat cell this close to the threshold joins or leaves the region as its level changes. The
 # band is wide for points, so that enough of them stand for the boundary.
@@ -54,12 +54,12 @@ def motions(cells: Cells, sites: Any, *tables: Table) -> list[Motion]:
     if isinstance(cells, Points):
         places, log_width = sites
         stretch, places = change(log_width), places[None]
-        levels = [_finite(table.source.log_density(places)) for table in tables]
-        return [Motion(stretch, jnp.concatenate([change(f)] * 3), places) for f in levels]
+        heights = [_finite(table.source.log_density(places)) for table in tables]
+        return [Motion(stretch, jnp.concatenate([change(f)] * 3), places) for f in heights]
     if isinstance(sites, Straight):
         here = jnp.stack([cells.density(x) for x, _ in GAUSS]) * jnp.exp(tables[0].reference)
-        levels = jnp.stack([change(sites.density(x)) for x, _ in GAUSS]) / (here + 1e-18)
-        return [Motion(jnp.zeros_like(cells.width), levels, levels)]
+        rises = jnp.stack([change(sites.density(x)) for x, _ in GAUSS]) / (here + 1e-18)
+        return [Motion(jnp.zeros_like(cells.width), rises, rises)]
     first = tables[0]
     shifts = [table.source.origin - first.source.origin for table in tables]
     edges = [
@@ -85,7 +85,7 @@ def moving_sum(table: Table, term: Callable[[Any, Motion], Any]) -> Any:
         cells = entry[0].lowered(table.reference)
         return term(cells, *motions(cells, entry[1], table))
 
-    stack = Stack((table.stack.entries, table.source.sites), table.stack.count)
+    stack = table.stack._replace(entries=(table.stack.entries, table.source.sites))
     return stack.sum(moved, reversible=True)
 
 
@@ -139,7 +139,7 @@ def moved_span(cells: Cells, motion: Motion, cut: Cut, level: Array) -> Span:
 
 def _boundary(cells: Cells, span: Span, cut: Cut) -> tuple[Array, Array]:
     """Where a cell meets the threshold, and the share of it gained per unit of level."""
-    low, high = cells.levels
+    low, high = levels(cells)
     place = jnp.where(low == high, 0.5, jnp.where(span.start > 0, span.start, span.stop))
     crosses = (low < cut.level) & (cut.level < high)
     band = BOUNDARY_BAND if isinstance(cells, Points) else PLATEAU_BAND

@@ -28,7 +28,7 @@ SUPPORTED = frozenset(
     convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice either eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le
     lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
-    reduce_and reduce_or rem reshape rev round scan select_n sign sin slice split sqrt square
+    reduce_and reduce_or rem reshape rev round rsqrt scan select_n shift_right_arithmetic sign sin slice split sqrt square
     squeeze stack stage stop_gradient sub tanh transpose unstack while xor""".split()
 )
 # Larger reductions of floats go to a library, which can't be called from inside a kernel.
@@ -46,9 +46,11 @@ def stage(work: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def either(inside: Callable[..., Array], outside: Callable[..., Array], *inputs: Array) -> Array:
-    """`inside(*inputs)` within a kernel, else `outside(*inputs)`; both shaped like the first."""
-    return _either.bind(*inputs, inside=inside, outside=outside)
+def either(inside: Callable[..., Any], outside: Callable[..., Any], state: list[Array], *rest: Any) -> list[Array]:
+    """A new `state`: `inside(state, *rest)` within a kernel, else the same of `outside`."""
+    leaves, tree = jax.tree.flatten((state, *rest))
+    ways = [lambda *leaves, way=way: way(*tree.unflatten(leaves)) for way in (inside, outside)]
+    return _either.bind(*leaves, inside=ways[0], outside=ways[1], count=len(state))
 
 
 def _plain(*inputs: Array, jaxpr: core.Jaxpr) -> list[Array]:
@@ -75,8 +77,8 @@ def _lower_on_cpu(context: Any, *inputs: Any, jaxpr: core.Jaxpr) -> Any:
         _in_kernel.reset(token)
 
 
-def _lower_either(context: Any, *inputs: Any, inside: Any, outside: Any) -> Any:
-    return mlir.lower_fun(inside if _in_kernel.get() else outside, False)(context, *inputs)
+def _lower_either(context: Any, *inputs: Any, inside: Any, outside: Any, count: int) -> Any:
+    return mlir.lower_fun(inside if _in_kernel.get() else outside)(context, *inputs)
 
 
 def _map_stage(inputs: list[Array], axes: list[Any], *, jaxpr: core.Jaxpr) -> tuple[Any, Any]:
@@ -94,11 +96,12 @@ mlir.register_lowering(_stage, mlir.lower_fun(_plain), cacheable=False)
 mlir.register_lowering(_stage, _lower_on_cpu, platform="cpu", cacheable=False)
 
 _either = core.Primitive("either")
-_either.def_impl(lambda *inputs, inside, outside: outside(*inputs))
-_either.def_abstract_eval(lambda first, *_, inside, outside: first)
-batching.primitive_batchers[_either] = lambda inputs, axes, inside, outside: (
+_either.multiple_results = True
+_either.def_impl(lambda *inputs, inside, outside, count: outside(*inputs))
+_either.def_abstract_eval(lambda *inputs, inside, outside, count: inputs[:count])
+batching.primitive_batchers[_either] = lambda inputs, axes, inside, outside, count: (
     jax.vmap(outside, tuple(axes))(*inputs),
-    0,
+    [0] * count,
 )
 mlir.register_lowering(_either, _lower_either, cacheable=False)
 

@@ -12,15 +12,12 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import evaluation
 from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.regions import loops
+from questjax.regions import loops, native
 from questjax.regions.cells import EMPTY
 from questjax.regions.landmarks import with_bounds
 
-# A normal has 1e-10 of its mass beyond this many scales from its mean.
-NORMAL_REACH = 6.4
-# Density is negligible where it would put less mass than this on a typical width. The second
-# value leaves room to judge, from the curve, whether a heavy tail's integrals converge.
-NEGLIGIBLE_IN_NORMAL = 1e-9
+# Density is negligible where it would put less mass than this on a typical width. That leaves
+# room to judge, from the coverage curve, whether a heavy tail's integrals converge.
 NEGLIGIBLE = 1e-15
 # No tail is followed beyond this, so that a width times a density stays a float32.
 FARTHEST = 1e34
@@ -37,16 +34,16 @@ class Outline(NamedTuple):
     edges: Array | None
     start: Array
     stop: Array
-    negligible: float
+    negligible: Array | float
     # What `log_density` adds to an offset, rounding the sum; None if it adds nothing.
     shift: Array | None = None
     smooth: bool = False  # whether it is known to have no plateau, jump or pole
 
 
-def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:
+def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dtype, negligible: Array | float) -> Outline:
     weights, loc, scale = (leading(a, rows, dtype) for a in (p.weights, p.loc, p.scale))
     weights, loc, scale = jnp.broadcast_arrays(weights, loc, scale)
-    origin = lax.stop_gradient(loops.pick(loc, scale.argmin(0)))
+    origin = native.stage(lambda: loops.pick(loc, loops.argmax(-scale)))
     used = weights > 0
     heights = jnp.log(jnp.where(used, weights, 1) / (math.sqrt(2 * math.pi) * scale))
     loc = jnp.where(used, loc - origin, 0)
@@ -65,19 +62,10 @@ def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dt
         return top + jnp.log(total)
 
     means, scales = lax.stop_gradient((loc, scale))
-    start, stop = (means - NORMAL_REACH * scales).min(0), (means + NORMAL_REACH * scales).max(0)
-    return Outline(
-        log_density,
-        origin,
-        means,
-        scales,
-        scales.min(0),
-        None,
-        start,
-        stop,
-        NEGLIGIBLE_IN_NORMAL,
-        smooth=True,
-    )
+    reach = jnp.sqrt(-2 * jnp.log(jnp.asarray(negligible, dtype))) * scales
+    least = native.stage(lambda: loops.reduce(jnp.minimum, jnp.stack([means - reach, -means - reach, scales], 1)))
+    start, stop, width = least[0], -least[1], least[2]
+    return Outline(log_density, origin, means, scales, width, None, start, stop, negligible, smooth=True)
 
 
 def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:

@@ -74,7 +74,7 @@ def paired(p: Table, q: Table) -> Pair:
     stack, _, finished = march.lay(advance, lambda s: s[0] < p.stack.count, start, like, capacity)
     ours, theirs = stack.entries
     entries = ours, type(q.stack.entries)(ours.left, ours.right, *theirs), None
-    return Pair(p, q, Stack(entries, stack.count), finished)
+    return Pair(p, q, stack._replace(entries=entries), finished)
 
 
 def overlap(affinity: Affinity, *sides: tuple[Span, Callable[[Array], Array]]) -> Array:
@@ -112,4 +112,4 @@ def _pooled(p: Table, q: Table) -> Pair:
         points(log_width, level, table.source.log_unit).lowered(table.reference)
         for level, table in zip(levels, (p, q), strict=True)
     )
-    return Pair(p, q, Stack((a, b, sites), len(places)), jnp.ones_like(p.resolved))
+    return Pair(p, q, Stack((a, b, sites), len(places), dense=True), jnp.ones_like(p.resolved))

@@ -14,7 +14,7 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
 from questjax.regions import curve, loops, queries, region
 from questjax.regions.batching import compiled, no_derivative
-from questjax.regions.cells import EMPTY, Points, clip
+from questjax.regions.cells import EMPTY, Points, clip, levels
 from questjax.regions.intervals import PLATEAU
 from questjax.regions.table import Table
 
@@ -68,11 +68,11 @@ def _hdr_level(p: Distribution, y: Array, key: Array | None, *, resolution: floa
     y = jnp.moveaxis(y, asked, behind)
     y = jnp.expand_dims(y, [i - extra for i in asked if i >= extra])
 
-    def levels(table: Table, y: Array) -> Array:
+    def question(table: Table, y: Array) -> Array:
         return queries.each(lambda y: _alpha_at(table, y), table, y, len(event))
 
     found = queries.ask(
-        levels, _fixed(p, "hdr_level"), _fixed(y, "hdr_level"), resolution=resolution, key=key
+        question, _fixed(p, "hdr_level"), _fixed(y, "hdr_level"), resolution=resolution, key=key
     )
     found = found.squeeze([i - extra for i in asked if i >= extra])
     return jnp.moveaxis(found, behind, asked)
@@ -105,7 +105,7 @@ def _alpha_at(table: Table, y: Array) -> Array:
 
     def below(cells: Any) -> Array:
         # A region that holds any of a plateau holds `y`, so all of y's plateau counts as below.
-        low, high = cells.levels
+        low, high = cells.heights
         return cells.split(jnp.where(low == high, level + PLATEAU, level))[1]
 
     return region.checked(table, jnp.minimum(table.sum(below) * table.scale, 1), known)
@@ -116,7 +116,7 @@ def _level_at(table: Table, y: Array) -> Array:
 
     def step(best: Array, cells: Any) -> Array:
         cells = cells.lowered(table.reference)
-        low, high = cells.levels
+        low, high = levels(cells)
         level = clip(cells.level(clip((y - cells.left) / cells.width, 0, 1)), low, high)
         holds = (cells.left <= y) & (y <= cells.right) & (cells.width > 0)
         return jnp.where(holds & (level > best), level, best)
@@ -128,7 +128,7 @@ def _level_at(table: Table, y: Array) -> Array:
 
 def _highest(table: Table) -> Array:
     def step(best: tuple[Array, Array], cells: Any) -> tuple[Array, Array]:
-        _, high = cells.levels
+        _, high = cells.heights
         place = jnp.where(cells.end > cells.start, cells.right, cells.left)
         if table.source.discrete:
             place = jnp.floor((cells.left + cells.right) / 2)
@@ -136,8 +136,8 @@ def _highest(table: Table) -> Array:
 
     rows = table.scale.shape
     nothing = jnp.full((table.stack.lanes(rows), *rows), EMPTY, table.scale.dtype)
-    levels, places = table.stack.fold(step, (nothing, nothing))
-    place = jnp.where(levels == levels.max(0), places, jnp.inf).min(0)
+    heights, places = table.stack.fold(step, (nothing, nothing))
+    place = jnp.where(heights == heights.max(0), places, jnp.inf).min(0)
     return region.checked(table, table.source.origin + place * (not table.source.atom))
 
 
@@ -150,8 +150,8 @@ def _climb(table: Table) -> Array:
 
     def step(turn: Array, best: Array) -> Array:
         tried = best + jnp.concatenate([offsets, -offsets]) * 0.5 ** (turn // 2).astype(best.dtype)
-        levels = jnp.nan_to_num(table.source.log_density(tried), nan=-jnp.inf)
-        return jnp.take_along_axis(tried, jnp.expand_dims(levels.argmax(0)[None], event), 0)[0]
+        heights = jnp.nan_to_num(table.source.log_density(tried), nan=-jnp.inf)
+        return jnp.take_along_axis(tried, jnp.expand_dims(heights.argmax(0)[None], event), 0)[0]
 
     best = lax.fori_loop(0, 2 * HALVINGS, step, nearest[0])
     return jnp.where(jnp.expand_dims(table.resolved, tuple(i - 1 for i in event)), best, jnp.nan)

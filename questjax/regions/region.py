@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import curve, motion
+from questjax.regions import curve, motion, native
 from questjax.regions.cells import Cut
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import GAUSS_OFFSET
@@ -78,8 +78,13 @@ def area(table: Table, trim: Array | None = None) -> Area:
     else:
         low, tails = _lower_end(table, zero if trim is None else trim + zero)
     knots = curve.trace(table, table.source.knots, Bracket(low, whole.high))
-    areas = Bracket(*curve.pieces(knots)).area()
-    beyond = jnp.concatenate([lax.cumsum(areas, reverse=True), zero[None]])
+
+    def accumulate() -> Array:
+        areas = Bracket(*curve.pieces(knots)).area()
+        sums = lax.scan(lambda total, a: (total + a, total + a), zero, areas, reverse=True)[1]
+        return jnp.concatenate([sums, zero[None]])
+
+    beyond = native.stage(accumulate)
     near, far = beyond[0] + tails
     return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from questjax.regions import loops, native
-from questjax.regions.cells import EMPTY, Cells
+from questjax.regions.cells import EMPTY, Cells, Curved, as_level
 
 T = TypeVar("T")
 C = TypeVar("C")
@@ -30,6 +30,7 @@ class Stack(NamedTuple, Generic[C]):
 
     entries: C
     count: Array | int
+    dense: bool = False  # whether all rows use nearly all entries
 
     def fold(self, step: Callable[[T, C], T], start: T, *, reversible: bool = False) -> T:
         """Fold `step` over blocks of entries, stopping at `count`.
@@ -45,7 +46,7 @@ class Stack(NamedTuple, Generic[C]):
 
             return step(state, jax.tree.map(widen, loops.block(self.entries, index, lanes)))
 
-        rounds = (self.count + lanes - 1) // lanes
+        rounds = (self.count + lanes - 1) >> lanes.bit_length() - 1
         if not reversible:
             return native.stage(lambda: lax.fori_loop(0, rounds, advance, start))
 
@@ -74,10 +75,9 @@ class Stack(NamedTuple, Generic[C]):
 
     def lanes(self, shape: tuple[int, ...]) -> int:
         """How many entries a pass with results of `shape` should take at once."""
-        # Many lanes also keep a long sum from drifting.
-        wanted = max(
-            BLOCK // math.prod(shape), self.capacity // 2048 * isinstance(self.count, int), 2
-        )
+        # Where every cell is in use, many lanes waste nothing and keep a long sum from drifting.
+        least = max(self.capacity // 2048, 16) if self.dense else 2
+        wanted = max(BLOCK // math.prod(shape), least)
         return math.gcd(self.capacity, 1 << wanted.bit_length() - 1)
 
 
@@ -105,7 +105,7 @@ class Source(NamedTuple):
     log_density: Any  # a function of offsets from the origin
     origin: Array
     valid: Array
-    floor: float  # the smallest α that the cells reach
+    floor: Any  # the smallest α that the cells reach
     knots: int  # how many knots its coverage curve needs
     rough: Rough | None = None
     edges: Array | None = None  # (edge, *rows): where the density may jump
@@ -114,7 +114,7 @@ class Source(NamedTuple):
     sites: Any = None
     log_unit: Any = 0.0  # the cells' volumes are in units of exp(log_unit)
     light_tailed: bool = False  # whether nothing below the floor adds to an integral
-    smooth: bool = False  # whether it is known to have no plateau, jump or pole
+    quick: bool = False  # whether it is smooth, and wanted to three figures only
     discrete: bool = False
     atom: bool = False
     live: bool = False  # whether results must carry derivatives
@@ -137,6 +137,9 @@ class Table:
         """The sum of `term` over the cells, whose levels are taken from the reference."""
         return self.stack.sum(lambda cells: term(cells.lowered(self.reference)))
 
+    def with_count(self, count: Array) -> "Table":
+        return dataclasses.replace(self, stack=self.stack._replace(count=count))
+
     def with_source(self, **changes: Any) -> "Table":
         return dataclasses.replace(self, source=self.source._replace(**changes))
 
@@ -146,27 +149,28 @@ def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERA
     like = jax.tree.leaves(stack.entries)[-1]
     zeros = jnp.zeros((stack.lanes(like.shape[1:]), *like.shape[1:]), like.dtype)
 
+    nothing = EMPTY if isinstance(stack.entries, Curved) else 0
+
     def step(state: tuple[Array, ...], cells: Cells) -> tuple[Array, ...]:
         lowest, highest, volume, mass = state
-        low, high = cells.levels
-        used = (cells.width > 0) & (high > EMPTY)
+        low, high = cells.heights
+        used = (cells.width > 0) & (high > nothing)
         return (
             jnp.where(used & (low < lowest), low, lowest),
             jnp.where(used & (high > highest), high, highest),
             volume + jnp.where(used, cells.width, 0),
-            mass + cells.split(zeros + jnp.inf)[1],
+            mass + cells.mass,
         )
 
-    lowest, highest, volume, mass = stack.fold(step, (zeros - EMPTY, zeros + EMPTY, zeros, zeros))
-    highest, mass = loops.reduce(jnp.maximum, highest), loops.total(mass)
-    lowest = jnp.maximum(loops.reduce(jnp.minimum, lowest), jnp.minimum(highest, 0) - DEPTH)
+    lowest, highest, volume, mass = stack.fold(step, (zeros + jnp.inf, zeros + nothing, zeros, zeros))
+    highest, mass = as_level(stack.entries, loops.reduce(jnp.maximum, highest)), loops.total(mass)
+    lowest = as_level(stack.entries, loops.reduce(jnp.minimum, lowest))
+    lowest = jnp.maximum(lowest, jnp.minimum(highest, 0) - DEPTH)
     # Floats are densest near zero, and levels need that most at the peak, unless it is a pole.
     reference = jnp.minimum(highest, lowest + DEPTH)
-    error, tolerance = (
-        jnp.abs(mass - 1),
-        tolerance + (source.rough.pole_mass / 10 if source.rough else 0),
-    )
+    error = jnp.abs(mass - 1)
     if source.rough:
+        tolerance += source.rough.pole_mass / 10
         # What is missing was lost at the pole, and must not be spread over the rest.
         mass = jnp.where(source.rough.pole_mass > error, 1, mass)
     return Table(

@@ -28,14 +28,28 @@ DISCRETE_CELLS = 8192
 # The components of a larger mixture are assumed to overlap, as the members of a posterior do.
 SEPARATE_COMPONENTS = 128
 # Knots that integrate a coverage curve to 1e-4. Heavy tails spread it over many decades of α.
-KNOTS = 32
+KNOTS = 40
 HEAVY_KNOTS = 128
+# The share of the resolution that a quick table has.
+QUICK = 0.5
+# The smallest α of a mixture of normals, and of a quick one that is asked for no smaller.
+NORMAL_FLOOR = 1e-8
+QUICK_FLOOR = 1e-3
+# The floor is this many times the mass that is left out as negligible.
+CLEARANCE = 1e3
+HEAVY_CLEARANCE = 1e4
 # An atom is a cell this wide.
 ATOM = 1e-30
 
 
-def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None = None) -> Table:
-    """The table of `p`, whose batch shape broadcasts to that of `rows`."""
+def tabulate(
+    p: Distribution, rows: Rows, resolution: float, key: Array | None = None, quick_from: Array | None = None
+) -> Table:
+    """The table of `p`, whose batch shape broadcasts to that of `rows`.
+
+    Given `quick_from`, a mixture of normals is tabulated to three figures instead of four, and
+    only for that α and larger ones.
+    """
     p = structure.unwrapped(p)
     valid = structure.is_valid(p) if structure.is_divisible(p) else True
     valid = jnp.broadcast_to(valid, rows.shape)
@@ -46,23 +60,26 @@ def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None =
     if structure.behaves_as(p, GridDensity):
         return _grid(p, rows, valid, resolution)
     mixture = as_gaussian_mixture(p)
+    room, quick = capacity(p, resolution), mixture is not None and quick_from is not None
     if mixture is None:
         shape = outline.of_distribution(p, rows.shape, rows.dtype)
+        floor, knots = HEAVY_CLEARANCE * shape.negligible, HEAVY_KNOTS
     else:
-        shape = outline.of_gaussian_mixture(mixture, rows.shape, rows.dtype)
+        floor = NORMAL_FLOOR if quick_from is None else jnp.clip(quick_from / 10, NORMAL_FLOOR, QUICK_FLOOR)
+        shape = outline.of_gaussian_mixture(mixture, rows.shape, rows.dtype, floor / CLEARANCE)
+        knots, resolution = KNOTS, resolution * (QUICK if quick else 1)
     source = Source(
         shape.log_density,
         shape.origin,
         valid,
-        floor=1e2 * shape.negligible if mixture is not None else 1e4 * shape.negligible,
-        knots=math.ceil(resolution * (HEAVY_KNOTS if mixture is None else KNOTS)),
+        floor,
+        math.ceil(resolution * knots),
         edges=shape.edges,
         light_tailed=mixture is not None,
-        smooth=shape.smooth,
+        quick=quick,
         discrete=bool(p.support.is_discrete),
         live=rows.live,
     )
-    room = capacity(p, resolution)
     if source.discrete:
         steps, finished = march.discrete(shape, room)
         return summarised(steps, source._replace(valid=valid & finished, edges=None))
@@ -157,12 +174,12 @@ def _grid(p: GridDensity, rows: Rows, valid: Array, resolution: float) -> Table:
         origin,
         valid,
         floor=1e-12,
-        knots=math.ceil(resolution * 2 * KNOTS),
+        knots=math.ceil(resolution * 1.5 * KNOTS),
         edges=offsets[jnp.array([0, -1])] + (p.origin - origin),
         light_tailed=True,
         live=rows.live,
     )
-    return summarised(Stack(cells, len(cells.left)), source)
+    return summarised(Stack(cells, len(cells.left), dense=True), source)
 
 
 def _atom(p: dist.Delta, rows: Rows, valid: Array) -> Table:
