@@ -14,6 +14,7 @@ from questjax.measures.orderings import (
 )
 from questjax.measures.posterior.members import posterior_members
 from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
+from questjax.measures.monte_carlo import monte_carlo_volume
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
 from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
@@ -45,6 +46,7 @@ __all__ = [
     "levelling_order",
     "lorenz_curve",
     "mode",
+    "monte_carlo_volume",
     "mode_risk",
     "posterior_members",
     "posterior_volume",

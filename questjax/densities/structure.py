@@ -132,7 +132,9 @@ def parameters(p: Distribution) -> Iterator[tuple[Array, Any]]:
 
 
 def is_valid(p: Distribution) -> Array:
-    """For each row of an aligned `p`, whether its parameters meet their constraints."""
+    """For each row of an aligned `p`, whether its parameters meet any known constraints."""
+    if not is_divisible(p):
+        return jnp.array(True)
     valid = jnp.ones(p.batch_shape, bool)
     for value, constraint in parameters(p):
         # Sums to one and symmetry are left to the check of the mass, which allows for rounding.

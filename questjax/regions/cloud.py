@@ -35,6 +35,12 @@ FIT_FREEDOM = 4.0
 TAIL_WIDTH = 30.0
 # Points err at random, so their mass is checked more loosely than that of cells on a line.
 MASS_TOLERANCE = 4e-3
+# The mass must be spread over about this many points.
+FEWEST_POINTS = 1000
+# The smallest α leaves this much mass outside a lattice's region, or this many draws.
+LATTICE_FLOOR = 1e-4
+DRAWS_OUTSIDE = 30
+KNOTS = 64
 ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal)
 
 
@@ -66,38 +72,43 @@ def size(p: Distribution, resolution: float) -> int:
     return (_parts(p) + 1) * _lattice_size(p, resolution)
 
 
-def tabulate(
-    p: Distribution, rows: Rows, valid: Array, resolution: float, key: Array | None
-) -> Table:
+def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None) -> Table:
+    if is_monte_carlo(p):
+        return of_draws(p, rows, jax.random.key(0) if key is None else key, size(p, resolution))
+    return _table(p, rows, *_lattices(p, rows, resolution), LATTICE_FLOOR)
+
+
+def of_draws(p: Distribution, rows: Rows, key: Array, count: int) -> Table:
+    """Each of at least `count` draws stands for the same mass."""
+    count = padded(count)
+    places = _draws(p, rows, key, count)
+    log_width = -lax.stop_gradient(log_density(p, places).astype(rows.dtype)) - math.log(count)
+    return _table(p, rows, places, log_width, DRAWS_OUTSIDE / count)
+
+
+def _table(p: Distribution, rows: Rows, places: Array, log_width: Array, floor: float) -> Table:
     def evaluate(y: Array) -> Array:
         return log_density(p, y).astype(rows.dtype)
 
-    if is_monte_carlo(p):
-        count = size(p, resolution)
-        places = _draws(p, rows, jax.random.key(0) if key is None else key, count)
-        levels = evaluate(places)
-        log_width = -lax.stop_gradient(levels) - math.log(count)
-        floor, tolerance = 30 / count, MASS_TOLERANCE
-    else:
-        places, log_width = _lattices(p, rows, resolution)
-        levels = evaluate(places)
-        floor, tolerance = 1e-4, MASS_TOLERANCE
+    levels = evaluate(places)
     widths, levels = lax.stop_gradient((log_width, levels))
     masses = jnp.nan_to_num(jnp.exp(widths + levels), posinf=0)
     # The exponential of the entropy is a unit in which no volume or density overflows.
     log_unit = -jnp.where(masses > 0, masses * levels, 0).sum(0)
-    valid &= (masses**2).sum(0) < 1e-3
+    valid = structure.is_valid(p) & ((masses**2).sum(0) < 2 / FEWEST_POINTS)
     source = Source(
         evaluate,
         jnp.zeros(rows.shape, rows.dtype),
         valid,
         floor=floor,
-        knots=math.ceil(64 * resolution),
+        knots=KNOTS,
         sites=(places, log_width),
         log_unit=log_unit,
         live=rows.live,
     )
-    return summarised(Stack(points(widths, levels, log_unit), len(places), dense=True), source, tolerance)
+    return summarised(
+        Stack(points(widths, levels, log_unit), len(places), dense=True), source, MASS_TOLERANCE
+    )
 
 
 def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:

@@ -211,10 +211,15 @@ def _solve(
         bracket, _, _, turn = state
         (low, high), guess = bracket, bracket.at(alpha)
         far = jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed
-        unsolved = (far | table.source.discrete) & ~is_plateau(bracket) & table.resolved & (turn < passes)
+        unsolved = (
+            (far | table.source.discrete) & ~is_plateau(bracket) & table.resolved & (turn < passes)
+        )
         going = loops.largest(unsolved)
         # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
-        width, stalled = high.level - low.level, (turn > 3) & (turn % 3 != 1) if passes > 4 else False
+        width, stalled = (
+            high.level - low.level,
+            (turn > 3) & (turn % 3 != 1) if passes > 4 else False,
+        )
         level = jnp.where(stalled | (width > WIDE), bracket.chord_level, guess.level)
         level = jnp.where(stalled & (turn % 3 == 0), low.level + width / 2, level)
         level = clip(level, low.level + width / 256, high.level - width / 256)
@@ -223,7 +228,12 @@ def _solve(
         knot = _within(probe(table.with_count(table.stack.count * going), level), low, high)
         knot = loops.settled(knot)
         below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
-        return Bracket(loops.where(below, knot, low), loops.where(above, knot, high)), guess, going, turn + 1
+        return (
+            Bracket(loops.where(below, knot, low), loops.where(above, knot, high)),
+            guess,
+            going,
+            turn + 1,
+        )
 
     start = bracket, bracket.low, jnp.array(True), jnp.array(0)
     bracket, guess, _, _ = lax.while_loop(lambda state: state[2], narrow, start)

@@ -89,7 +89,9 @@ def _append(store: S, cells: S, used: Array) -> S:
     def by_row(store: list[Array], cells: list[Array], used: Array) -> list[Array]:
         def write(row: Array, store: list[Array]) -> list[Array]:
             at = loops.block(used, row, 1)[0], row.astype(used.dtype)
-            new = (lax.dynamic_slice_in_dim(a, row, 1, 1, allow_negative_indices=False) for a in cells)
+            new = (
+                lax.dynamic_slice_in_dim(a, row, 1, 1, allow_negative_indices=False) for a in cells
+            )
             put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
             return [put(old, a, at) for old, a in zip(store, new, strict=True)]
 
@@ -222,7 +224,9 @@ class _Quartic(NamedTuple):
             32 / 3 * c - 16 * d,
             32 / 3 * d,
         )
-        return cls(levels[0], loops.settled(powers), 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)]))
+        return cls(
+            levels[0], loops.settled(powers), 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)])
+        )
 
     def rise(self, t: Array | float) -> Array:
         a, b, c, d = self.powers
@@ -267,13 +271,14 @@ def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: flo
     """How many times too long a step is."""
     # The place of a peak is worth full resolution, however coarse the rest.
     peak = (quartic.slope(-0.1) > 0) & (quartic.slope(1.1) < 0)
-    usual, coarse = (jnp.array([ERROR / r**3, r**-0.4], step.dtype) for r in (max(resolution, 1), max(resolution, 0.5)))
+    usual, coarse = (
+        jnp.array([ERROR / r**3, r**-0.4], step.dtype)
+        for r in (max(resolution, 1), max(resolution, 0.5))
+    )
     error, stretch = (jnp.where(peak, *pair) for pair in zip(usual, coarse, strict=True))
     mass = step * jnp.exp(_highest(levels))
     lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / error)
-    allowed = error * lighter + 4 * jnp.finfo(mass.dtype).eps * (
-        1 + jnp.abs(levels[0])
-    )
+    allowed = error * lighter + 4 * jnp.finfo(mass.dtype).eps * (1 + jnp.abs(levels[0]))
     latitude = clip(0.9 + lighter / 10, 1, 2) * stretch
     # A parabola through three points of half a step misses a cubic by this share of it.
     missed = 0.006 * quartic.cubic

@@ -46,7 +46,9 @@ def stage(work: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def either(inside: Callable[..., Any], outside: Callable[..., Any], state: list[Array], *rest: Any) -> list[Array]:
+def either(
+    inside: Callable[..., Any], outside: Callable[..., Any], state: list[Array], *rest: Any
+) -> list[Array]:
     """A new `state`: `inside(state, *rest)` within a kernel, else the same of `outside`."""
     leaves, tree = jax.tree.flatten((state, *rest))
     ways = [lambda *leaves, way=way: way(*tree.unflatten(leaves)) for way in (inside, outside)]

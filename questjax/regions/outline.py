@@ -40,7 +40,9 @@ class Outline(NamedTuple):
     smooth: bool = False  # whether it is known to have no plateau, jump or pole
 
 
-def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dtype, negligible: Array | float) -> Outline:
+def of_gaussian_mixture(
+    p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dtype, negligible: Array | float
+) -> Outline:
     weights, loc, scale = (leading(a, rows, dtype) for a in (p.weights, p.loc, p.scale))
     weights, loc, scale = jnp.broadcast_arrays(weights, loc, scale)
     origin = native.stage(lambda: loops.pick(loc, loops.argmax(-scale)))
@@ -63,9 +65,13 @@ def of_gaussian_mixture(p: GaussianMixture, rows: tuple[int, ...], dtype: jnp.dt
 
     means, scales = lax.stop_gradient((loc, scale))
     reach = jnp.sqrt(-2 * jnp.log(jnp.asarray(negligible, dtype))) * scales
-    least = native.stage(lambda: loops.reduce(jnp.minimum, jnp.stack([means - reach, -means - reach, scales], 1)))
+    least = native.stage(
+        lambda: loops.reduce(jnp.minimum, jnp.stack([means - reach, -means - reach, scales], 1))
+    )
     start, stop, width = least[0], -least[1], least[2]
-    return Outline(log_density, origin, means, scales, width, None, start, stop, negligible, smooth=True)
+    return Outline(
+        log_density, origin, means, scales, width, None, start, stop, negligible, smooth=True
+    )
 
 
 def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:

@@ -34,12 +34,17 @@ class Area(NamedTuple):
 
 def volume(table: Table, alpha: Array, knot: Knot, cut: Cut) -> Array:
     """The volume of a solved region."""
-    scaled = knot.volume
-    if table.source.live and not table.source.discrete:
-        scaled += motion.drift(table, cut).volume
+    scaled = scaled_volume(table, knot, cut)
     if table.source.discrete:
         return checked(table, jnp.round(scaled / table.scale), is_possible(table, alpha))
     return in_units(table, scaled, is_possible(table, alpha) & _is_fine(table, knot))
+
+
+def scaled_volume(table: Table, knot: Knot, cut: Cut) -> Array:
+    """The volume of a solved knot, with its derivative."""
+    if table.source.live and not table.source.discrete:
+        return knot.volume + motion.drift(table, cut).volume
+    return knot.volume
 
 
 def in_units(table: Table, scaled: Array, possible: Array | bool = True) -> Array:

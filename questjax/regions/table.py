@@ -162,7 +162,9 @@ def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERA
             mass + cells.mass,
         )
 
-    lowest, highest, volume, mass = stack.fold(step, (zeros + jnp.inf, zeros + nothing, zeros, zeros))
+    lowest, highest, volume, mass = stack.fold(
+        step, (zeros + jnp.inf, zeros + nothing, zeros, zeros)
+    )
     highest, mass = as_level(stack.entries, loops.reduce(jnp.maximum, highest)), loops.total(mass)
     lowest = as_level(stack.entries, loops.reduce(jnp.minimum, lowest))
     lowest = jnp.maximum(lowest, jnp.minimum(highest, 0) - DEPTH)

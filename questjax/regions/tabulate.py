@@ -43,7 +43,11 @@ ATOM = 1e-30
 
 
 def tabulate(
-    p: Distribution, rows: Rows, resolution: float, key: Array | None = None, quick_from: Array | None = None
+    p: Distribution,
+    rows: Rows,
+    resolution: float,
+    key: Array | None = None,
+    quick_from: Array | None = None,
 ) -> Table:
     """The table of `p`, whose batch shape broadcasts to that of `rows`.
 
@@ -51,10 +55,9 @@ def tabulate(
     only for that α and larger ones.
     """
     p = structure.unwrapped(p)
-    valid = structure.is_valid(p) if structure.is_divisible(p) else True
-    valid = jnp.broadcast_to(valid, rows.shape)
     if p.event_shape:
-        return cloud.tabulate(p, rows, valid, resolution, key)
+        return cloud.tabulate(p, rows, resolution, key)
+    valid = jnp.broadcast_to(structure.is_valid(p), rows.shape)
     if isinstance(p, dist.Delta):
         return _atom(p, rows, valid)
     if structure.behaves_as(p, GridDensity):
@@ -65,7 +68,11 @@ def tabulate(
         shape = outline.of_distribution(p, rows.shape, rows.dtype)
         floor, knots = HEAVY_CLEARANCE * shape.negligible, HEAVY_KNOTS
     else:
-        floor = NORMAL_FLOOR if quick_from is None else jnp.clip(quick_from / 10, NORMAL_FLOOR, QUICK_FLOOR)
+        floor = (
+            NORMAL_FLOOR
+            if quick_from is None
+            else jnp.clip(quick_from / 10, NORMAL_FLOOR, QUICK_FLOOR)
+        )
         shape = outline.of_gaussian_mixture(mixture, rows.shape, rows.dtype, floor / CLEARANCE)
         knots, resolution = KNOTS, resolution * (QUICK if quick else 1)
     source = Source(

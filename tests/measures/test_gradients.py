@@ -1,0 +1,143 @@
+"""Derivatives, against closed forms and finite differences of the SciPy reference."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from reference import Reference
+from scipy import stats
+
+import questjax as qj
+
+POINT = np.array([0.4, 0.0, 2.0, 0.5, 1.0])
+
+
+def mixture(point):
+    return qj.GaussianMixture(jnp.stack([point[0], 1 - point[0]]), point[1:3], point[3:])
+
+
+def slow_mixture(point):
+    return Reference.of_normals([point[0], 1 - point[0]], point[1:3], point[3:])
+
+
+def differences(function, point, step):
+    moves = step * np.eye(len(point))
+    return np.array([function(point + h) - function(point - h) for h in moves]) / (2 * step)
+
+
+def assert_close(got, wanted, share):
+    assert_allclose(got, wanted, atol=share * np.abs(wanted).max())
+
+
+def test_volumes_of_a_mixture():
+    def fast(point):
+        p = mixture(point)
+        return jnp.stack([qj.hdr(p, 0.1).volume, qj.integrated_volume(p)])
+
+    def slow(point):
+        p = slow_mixture(point)
+        return np.array([p.volume(0.1), p.integrated()])
+
+    assert_close(jax.jacrev(fast)(POINT).T, differences(slow, POINT, 1e-3), 3e-3)
+
+
+def test_moving_edges_plateaus_and_poles():
+    def fast(point):
+        parts = [dist.Uniform(point[0], point[1]), dist.Gamma(point[2], point[3])]
+        weights = dist.Categorical(jnp.array([0.5, 0.5]))
+        p = dist.MixtureGeneral(weights, parts, support=dist.constraints.real)
+        return qj.alpha_volume(p, jnp.array([0.05, 0.4]))
+
+    def slow(point):
+        parts = stats.uniform(point[0], point[1] - point[0]), stats.gamma(point[2], 0, 1 / point[3])
+        return Reference(*parts).volume([0.05, 0.4])
+
+    point = np.array([-4.0, -1.0, 0.6, 1.5])
+    assert_close(jax.jacrev(fast)(point).T, differences(slow, point, 1e-3), 5e-3)
+
+
+@pytest.mark.parametrize("divergence", ["tv", "hellinger"])
+def test_total_uncertainty(divergence):
+    def fast(point):
+        return qj.total_uncertainty(
+            dist.Normal(*point[5:]), mixture(point[:5]), 0.2, divergence=divergence
+        )
+
+    def slow(point):
+        return reference.total(
+            Reference(stats.norm(*point[5:])), slow_mixture(point[:5]), 0.2, divergence
+        )
+
+    point = np.r_[POINT, 0.3, 0.8]
+    assert_close(jax.grad(fast)(point), differences(slow, point, 2e-2), 1e-2)
+
+
+def test_integrated_total_uncertainty():
+    def fast(point):
+        return qj.integrated_total_uncertainty(dist.Normal(0.0, point[0]), dist.Normal(*point[1:]))
+
+    def slow(point):
+        return reference.integrated_total(
+            Reference(stats.norm(0, point[0])), Reference(stats.norm(*point[1:]))
+        )
+
+    point = np.array([1.0, 0.7, 1.3])
+    assert_close(jax.grad(fast)(point), differences(slow, point, 5e-2), 3e-2)
+
+
+def test_all_twelve_scale_as_their_units_say():
+    rng = np.random.default_rng(0)
+    loc, scale = rng.normal(0, 0.3, 6), rng.uniform(0.7, 1.3, 6)
+
+    def measures(unit):
+        return jnp.array(
+            qj.uncertainty(dist.Normal(unit * loc, unit * scale), dist.Normal(0.0, unit))
+        )
+
+    values, slopes = jax.jvp(measures, (1.0,), (1.0,))
+    wanted = np.array([2, 0, 1, 1])[:, None] * values + np.array(
+        [[0] * 3, [1, 0, 1], [0] * 3, [0] * 3]
+    )
+    assert_allclose(slopes, wanted, rtol=2e-2, atol=2e-3)
+
+
+def test_a_volume_is_minimised_with_optax():
+    """The narrowest mixture of two fixed peaks puts them on top of each other."""
+    optimiser = optax.adam(optax.linear_schedule(0.2, 0.0, 100))
+
+    def loss(place):
+        return qj.alpha_volume(qj.GaussianMixture(0.5, jnp.stack([place, 1.0]), 1.0), 0.1)
+
+    def step(carry, _):
+        place, state = carry
+        value, slope = jax.value_and_grad(loss)(place)
+        update, state = optimiser.update(slope, state)
+        return (optax.apply_updates(place, update), state), value
+
+    start = jnp.array(3.5)
+    (place, _), values = jax.lax.scan(step, (start, optimiser.init(start)), length=100)
+    assert_allclose(place, 1, atol=0.02)
+    assert_allclose(values[-1], 2 * stats.norm.isf(0.05), rtol=1e-3)
+
+
+def test_per_row_gradients_on_a_grid():
+    y = np.linspace(-9, 9, 401)
+
+    def volume(scale):
+        return qj.alpha_volume(qj.GridDensity(y, jnp.exp(-((y / scale) ** 2) / 2)), 0.1)
+
+    got = jax.vmap(jax.grad(volume))(jnp.array([0.8, 1.5]))
+    assert_allclose(got, 2 * stats.norm.isf(0.05), rtol=2e-3)
+
+
+def test_what_has_no_derivative_says_so():
+    with pytest.raises(ValueError, match="mode has no derivative"):
+        jax.grad(lambda loc: qj.mode(dist.Normal(loc, 1.0)))(0.0)
+    with pytest.raises(ValueError, match="hdr_level has no derivative"):
+        jax.grad(lambda y: qj.hdr_level(dist.Normal(0.0, 1.0), y))(0.5)
+    with pytest.raises(ValueError, match="only first derivatives"):
+        jax.hessian(lambda scale: qj.alpha_volume(dist.Normal(0.0, scale), 0.1))(1.0)

@@ -1,0 +1,102 @@
+"""Slow float64 answers from SciPy, which share no code with questjax."""
+
+import numpy as np
+from scipy import integrate, optimize, stats
+
+
+class Reference:
+    """A mixture of frozen SciPy distributions, as narrow slices sorted from the densest."""
+
+    def __init__(self, *parts, weights=None):
+        self.parts = parts
+        self.weights = np.full(len(parts), 1 / len(parts)) if weights is None else np.array(weights)
+        tail = stats.logistic.cdf(np.linspace(-27, 0, 30_000))
+        cuts = np.unique([[part.ppf(tail), part.isf(tail)] for part in parts])
+        cuts = cuts[np.isfinite(cuts)]
+        self.cuts = cuts[np.r_[True, np.diff(cuts) > 1e-10 * np.abs(cuts[1:])]]
+        left, right = self._mix("cdf", self.cuts), self._mix("sf", self.cuts)
+        masses = np.where(left[1:] < 0.5, np.diff(left), -np.diff(right))
+        widths = np.diff(self.cuts)
+        order = np.argsort(-masses / widths)
+        self.volumes = np.r_[0, np.cumsum(widths[order])]
+        self.alphas = np.r_[np.cumsum(masses[order][::-1])[::-1], 0]
+
+    @classmethod
+    def of_normals(cls, weights, loc, scale):
+        parts = [stats.norm(float(m), float(s)) for m, s in zip(loc, scale, strict=True)]
+        return cls(*parts, weights=np.array(weights, float) / np.sum(weights, dtype=float))
+
+    def _mix(self, method, y):
+        return sum(w * getattr(p, method)(y) for w, p in zip(self.weights, self.parts, strict=True))
+
+    def pdf(self, y):
+        return self._mix("pdf", y)
+
+    def cdf(self, y):
+        return self._mix("cdf", y)
+
+    def volume(self, alpha):
+        return np.interp(-np.asarray(alpha, float), -self.alphas, self.volumes)
+
+    def integrated(self, trim=0.0):
+        alphas = np.r_[self.alphas[self.alphas > trim], trim][::-1]
+        return np.trapezoid(self.volume(alphas), alphas)
+
+    def mode(self):
+        best = self.pdf(self.cuts).argmax()
+        bounds = self.cuts[max(best - 50, 0)], self.cuts[min(best + 50, len(self.cuts) - 1)]
+        return optimize.minimize_scalar(lambda y: -self.pdf(y), bounds=bounds).x
+
+
+def divergence_share(name, p, q, widths):
+    """D / M between two densities on cells, from the definition of each divergence."""
+    middle = (p + q) / 2 + 1e-300
+    terms = {
+        "tv": np.abs(p - q) / 2,
+        "hellinger": (np.sqrt(p) - np.sqrt(q)) ** 2 / 2,
+        "triangular": (p - q) ** 2 / middle / 4,
+        "jensen_shannon": sum(d * np.log2(d / middle + 1e-300) for d in (p, q)) / 2,
+    }
+    return terms[name] @ widths
+
+
+def total(truth, predictive, alphas, divergence="tv", cap=1e3):
+    """The paper's total uncertainty, by conditioning each density on its region on a fine grid."""
+    cuts = np.unique(np.r_[truth.cuts[::3], predictive.cuts[::3]])
+    widths = np.diff(cuts)
+    densities = [np.maximum(np.diff(d.cdf(cuts)), 0) / widths for d in (truth, predictive)]
+    levels = []
+    for density in densities:
+        order = np.argsort(density)
+        levels.append(np.cumsum((density * widths)[order])[np.argsort(order)])
+    penalties = []
+    for alpha in np.atleast_1d(alphas):
+        kept = [np.where(level > alpha, d, 0) for level, d in zip(levels, densities, strict=True)]
+        share = divergence_share(divergence, *(d / (d @ widths) for d in kept), widths)
+        penalties.append(1 / max(1 - share, 1 / cap))
+    return truth.volume(alphas) * np.reshape(penalties, np.shape(alphas))
+
+
+def integrated_total(truth, predictive, **options):
+    alphas = (np.arange(1000) + 0.5) / 1000
+    return total(truth, predictive, alphas, **options).mean()
+
+
+def entropy(p, q=None):
+    """−∫ p log q."""
+    y = np.unique(np.r_[p.cuts, (q or p).cuts])
+    y = y[(y >= p.cuts[0]) & (y <= p.cuts[-1])]
+    return -integrate.trapezoid(p.pdf(y) * np.log((q or p).pdf(y) + 1e-300), y)
+
+
+def kernel_volumes(points, alpha):
+    """V_α and IV of SciPy's kernel estimate over `points` of shape (member, coordinate)."""
+    kernel = stats.gaussian_kde(points.T)
+    root = np.linalg.cholesky(kernel.covariance)
+    white = np.linalg.solve(root, points.T)
+    count = {1: 20_000, 2: 300, 3: 70}[len(white)]
+    axes = [np.linspace(w.min() - 5, w.max() + 5, count) for w in white]
+    cell = np.prod([a[1] - a[0] for a in axes]) * np.linalg.det(root)
+    masses = np.sort(kernel(root @ np.reshape(np.meshgrid(*axes), (len(axes), -1))))[::-1] * cell
+    volumes = cell * np.arange(1, len(masses) + 1)
+    return np.interp(1 - alpha, np.cumsum(masses), volumes), masses @ (volumes - cell / 2)

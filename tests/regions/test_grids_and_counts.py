@@ -1,0 +1,78 @@
+"""Densities on grids, and discrete ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import questjax as qj
+
+ALPHAS = np.array([0.01, 0.1, 0.25, 0.6, 0.95])
+
+
+def test_regions_that_touch_the_end_of_an_uneven_or_descending_grid():
+    even = np.linspace(0, 1, 2001)
+    grid = np.stack([even, even[::-1] ** 2])
+    region = qj.hdr(qj.GridDensity(grid, [1 - grid[0], grid[1] ** 3]), np.array([0.01, 0.05]))
+    assert_allclose(region.intervals[0, 0, 0], [0, 0.9], atol=1e-5)
+    assert_allclose(region.intervals[1, 1, 0], [0.05**0.25, 1], atol=1e-5)
+
+
+def test_a_grid_with_jumps_gaps_and_a_large_offset():
+    grid = 1.7e9 + np.array([0, 1, 1, 2, 2, 4.0])
+    p = qj.GridDensity(grid, np.array([2, 2, 0, 0, 1, 1]) * 1e-200)
+    assert_allclose(qj.alpha_volume(p, ALPHAS), [2.96, 2.6, 2, 0.8, 0.1], rtol=1e-5)
+
+
+def test_sums_over_a_million_nodes_do_not_drift():
+    y = np.linspace(-8, 8, 1_000_001)
+    got = qj.alpha_volume(qj.GridDensity(y, stats.norm.pdf(y)), ALPHAS)
+    assert_allclose(got, 2 * stats.norm.isf(ALPHAS / 2), rtol=3e-5)
+
+
+def test_a_models_output_on_a_fixed_grid_under_jit():
+    volume = jax.jit(lambda values: qj.alpha_volume(qj.GridDensity(np.array([0, 2]), values), 0.25))
+    got = volume(jnp.array([[1, 0], [1, 1], [1, -1], [0, 0], [np.nan, 1]]))
+    assert_allclose(got, [1, 1.5, np.nan, np.nan, np.nan], rtol=1e-5)
+
+
+def counted(masses, alpha):
+    return np.searchsorted(np.cumsum(np.sort(masses)[::-1]), 1 - alpha - 1e-9) + 1
+
+
+@pytest.mark.parametrize(
+    ("p", "laws"),
+    [
+        (dist.Poisson(np.array([1e-3, 4, 33.3, 1e4])), stats.poisson([[1e-3], [4], [33.3], [1e4]])),
+        (dist.Geometric(np.array([0.5, 1e-2])), stats.geom([[0.5], [1e-2]], -1)),
+        (dist.DiscreteUniform(0, np.array([9, 99])), stats.randint(0, [[10], [100]])),
+    ],
+)
+def test_counts(p, laws):
+    masses = laws.pmf(np.arange(20_000))
+    assert_array_equal(qj.alpha_volume(p, ALPHAS), [counted(row, ALPHAS) for row in masses])
+
+
+def test_wide_counts():
+    rate = np.array([1e5, 1e6, 3e6, 50.0])
+    masses = stats.poisson.pmf(rate[:, None] + np.arange(-15_000, 15_000), rate[:, None])
+    wanted = [counted(row, ALPHAS) for row in masses]
+    assert_allclose(qj.alpha_volume(dist.Poisson(rate), ALPHAS), wanted, rtol=1e-3, atol=1)
+
+
+def test_intervals_levels_mode_and_area_of_counts():
+    p = dist.ZeroInflatedPoisson(0.2, 300.5)
+    masses = 0.8 * stats.poisson.pmf(np.arange(600), 300.5) + 0.2 * (np.arange(600) == 0)
+    inside = np.sort(np.argsort(-masses)[: counted(masses, 0.1)])
+    assert_array_equal(qj.hdr(p, 0.1).intervals[:2], [[0, 0], [inside[1], inside[-1]]])
+    levels = [1, masses[masses <= masses[310]].sum(), 0, 0]
+    assert_allclose(qj.hdr_level(p, np.array([0, 310, 310.5, -1])), levels, atol=1e-5)
+    assert qj.mode(p) == 0
+    ranked = np.sort(masses)[::-1]
+    alphas = 1 - np.r_[0, np.cumsum(ranked)]
+    for trim in 0.0, 0.3:
+        wanted = -np.diff(np.maximum(alphas, trim)) @ np.arange(1, 601)
+        assert_allclose(qj.integrated_volume(p, trim=trim), wanted, rtol=1e-4)
