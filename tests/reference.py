@@ -1,7 +1,9 @@
 """Slow float64 answers from SciPy, which share no code with questjax."""
 
+import warnings
+
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 
 class Reference:
@@ -10,10 +12,11 @@ class Reference:
     def __init__(self, *parts, weights=None):
         self.parts = parts
         self.weights = np.full(len(parts), 1 / len(parts)) if weights is None else np.array(weights)
-        tail = stats.logistic.cdf(np.linspace(-27, 0, 30_000))
-        cuts = np.unique([[part.ppf(tail), part.isf(tail)] for part in parts])
-        cuts = cuts[np.isfinite(cuts)]
-        self.cuts = cuts[np.r_[True, np.diff(cuts) > 1e-10 * np.abs(cuts[1:])]]
+        tail = stats.logistic.cdf(np.linspace(-27, 0, 3000))
+        with warnings.catch_warnings(action="ignore"):  # A quantile need not be exact to be a cut.
+            cuts = np.ravel([[part.ppf(tail), part.isf(tail)] for part in parts])
+        digits, exponents = np.frexp(cuts[np.isfinite(cuts)])
+        self.cuts = np.unique(np.ldexp(np.round(digits * 2**36) / 2**36, exponents))
         left, right = self._mix("cdf", self.cuts), self._mix("sf", self.cuts)
         masses = np.where(left[1:] < 0.5, np.diff(left), -np.diff(right))
         widths = np.diff(self.cuts)
@@ -42,11 +45,6 @@ class Reference:
         alphas = np.r_[self.alphas[self.alphas > trim], trim][::-1]
         return np.trapezoid(self.volume(alphas), alphas)
 
-    def mode(self):
-        best = self.pdf(self.cuts).argmax()
-        bounds = self.cuts[max(best - 50, 0)], self.cuts[min(best + 50, len(self.cuts) - 1)]
-        return optimize.minimize_scalar(lambda y: -self.pdf(y), bounds=bounds).x
-
 
 def divergence_share(name, p, q, widths):
     """D / M between two densities on cells, from the definition of each divergence."""
@@ -60,9 +58,10 @@ def divergence_share(name, p, q, widths):
     return terms[name] @ widths
 
 
-def total(truth, predictive, alphas, divergence="tv", cap=1e3):
+def total(truth, predictive, alphas, divergence="tv", cap=1e3, fineness=10):
     """The paper's total uncertainty, by conditioning each density on its region on a fine grid."""
-    cuts = np.unique(np.r_[truth.cuts[::3], predictive.cuts[::3]])
+    cuts = np.unique(np.r_[truth.cuts, predictive.cuts])
+    cuts = np.interp(np.arange(0, len(cuts) - 1, 1 / fineness), np.arange(len(cuts)), cuts)
     widths = np.diff(cuts)
     densities = [np.maximum(np.diff(d.cdf(cuts)), 0) / widths for d in (truth, predictive)]
     levels = []
@@ -79,7 +78,7 @@ def total(truth, predictive, alphas, divergence="tv", cap=1e3):
 
 def integrated_total(truth, predictive, **options):
     alphas = (np.arange(1000) + 0.5) / 1000
-    return total(truth, predictive, alphas, **options).mean()
+    return total(truth, predictive, alphas, fineness=1, **options).mean()
 
 
 def entropy(p, q=None):

@@ -277,7 +277,9 @@ def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: flo
     )
     error, stretch = (jnp.where(peak, *pair) for pair in zip(usual, coarse, strict=True))
     mass = step * jnp.exp(_highest(levels))
-    lighter = clip(jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / error)
+    lighter = clip(
+        jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / jnp.maximum(error, ERROR)
+    )
     allowed = error * lighter + 4 * jnp.finfo(mass.dtype).eps * (1 + jnp.abs(levels[0]))
     latitude = clip(0.9 + lighter / 10, 1, 2) * stretch
     # A parabola through three points of half a step misses a cubic by this share of it.

@@ -29,8 +29,9 @@ DISCRETE_CELLS = 8192
 SEPARATE_COMPONENTS = 128
 # Knots that integrate a coverage curve to 1e-4. Heavy tails spread it over many decades of α.
 KNOTS = 40
-HEAVY_KNOTS = 128
-# The share of the resolution that a quick table has.
+HEAVY_KNOTS = 64
+# Factors on the resolution: for a density that may have poles and heavy tails, and for a quick table.
+UNKNOWN = 1.5
 QUICK = 0.5
 # The smallest α of a mixture of normals, and of a quick one that is asked for no smaller.
 NORMAL_FLOOR = 1e-8
@@ -67,6 +68,7 @@ def tabulate(
     if mixture is None:
         shape = outline.of_distribution(p, rows.shape, rows.dtype)
         floor, knots = HEAVY_CLEARANCE * shape.negligible, HEAVY_KNOTS
+        resolution *= UNKNOWN
     else:
         floor = (
             NORMAL_FLOOR

@@ -64,12 +64,12 @@ def test_moving_edges_plateaus_and_poles():
 def test_total_uncertainty(divergence):
     def fast(point):
         return qj.total_uncertainty(
-            dist.Normal(*point[5:]), mixture(point[:5]), 0.2, divergence=divergence
+            dist.Normal(*point[5:]), mixture(point[:5]), 0.1, divergence=divergence
         )
 
     def slow(point):
         return reference.total(
-            Reference(stats.norm(*point[5:])), slow_mixture(point[:5]), 0.2, divergence
+            Reference(stats.norm(*point[5:])), slow_mixture(point[:5]), 0.1, divergence
         )
 
     point = np.r_[POINT, 0.3, 0.8]

@@ -189,7 +189,8 @@ def test_levels_on_a_plateau_and_outside_the_support():
 
 def test_modes():
     rows = [(1.0, 0.5, 7.0), (0.0, 3.0, -1.0), (-4.0, 1e-2, 40.0)]
-    wanted = np.array([Reference(stats.skewnorm(skew)).mode() for *_, skew in rows])
+    z = np.linspace(-1, 1, 200_001)
+    wanted = [z[stats.skewnorm.logpdf(z, skew).argmax()] for *_, skew in rows]
     loc, scale, skew = np.transpose(rows)
     assert_allclose((qj.mode(qj.SkewNormal(loc, scale, skew)) - loc) / scale, wanted, atol=3e-4)
     assert_allclose(qj.mode(dist.Gamma(np.array([0.5, 1, 3]))), [0, 0, 2], atol=3e-4)

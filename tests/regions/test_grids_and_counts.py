@@ -48,7 +48,7 @@ def counted(masses, alpha):
     [
         (dist.Poisson(np.array([1e-3, 4, 33.3, 1e4])), stats.poisson([[1e-3], [4], [33.3], [1e4]])),
         (dist.Geometric(np.array([0.5, 1e-2])), stats.geom([[0.5], [1e-2]], -1)),
-        (dist.DiscreteUniform(0, np.array([9, 99])), stats.randint(0, [[10], [100]])),
+        (dist.DiscreteUniform(0, np.array([9, 99])), stats.randint(0, np.array([[10], [100]]))),
     ],
 )
 def test_counts(p, laws):
