@@ -11,15 +11,15 @@ from questjax.densities.draws.sample import Sample
 
 # The reach spans about this many cells' worth of draws, and is taken from this many quantiles a
 # cell. More quantiles would change nothing but the smallest cluster that is seen.
-REACH_CELLS = 10
+REACH_CELLS = 12
 QUANTILES_PER_CELL = 3
 # A stretch between two quantiles that is more reaches long than this counts logarithmically,
 # so that a few vast gaps leave cells for the peaks.
 LONG_STRETCH = 2.0
-# In a smooth density, k draws span less than CLUSTER_RATIO × CHANCE^(1/k) of what 2k draws span
-# with about this chance, by the tail of Beta(k, k).
-CHANCE = 1e-6
+# In a smooth density, k draws span less than CLUSTER_RATIO × chance^(1/k) of what 2k draws span
+# with about that chance, by the tail of Beta(k, k). Among m quantiles it is set to CHANCE / m².
 CLUSTER_RATIO = 0.35
+CHANCE = 0.1
 # The fewest draws that make a cluster; more if they are equal, as a sampler's repeats are.
 CLUSTER_DRAWS = 1.9
 TIED_CLUSTER_DRAWS = 6.0
@@ -35,7 +35,7 @@ def place(sample: Sample, low: Array, high: Array) -> Array:
     draws = len(sample.values)
     cells = cell_count(draws)
     points = sample.quantiles(max(min(draws, QUANTILES_PER_CELL * cells), 2))
-    reach = _reach(sample, points, max(round(len(points) * REACH_CELLS / max(cells, 100)), 1))
+    reach = _reach(sample, points, max(round(len(points) * REACH_CELLS / cells), 1))
     reach = jnp.hstack([reach[0] + (points[0] - low), reach, reach[-1] + (high - points[-1])])
     points = jnp.hstack([low, points, high])
 
@@ -67,11 +67,11 @@ def _reach(sample: Sample, points: Array, steps: int) -> Array:
         )
         return jnp.minimum(before, after)
 
-    reach = distance(steps)
+    reach, chance = distance(steps), CHANCE / len(points) ** 2
     while steps := steps // 2:
         narrower, wider = distance(steps), distance(2 * steps)
         draws = steps * sample.size / len(points)
         enough = draws >= jnp.where(narrower > 0, CLUSTER_DRAWS, TIED_CLUSTER_DRAWS)
-        clustered = enough & (narrower < CLUSTER_RATIO * CHANCE ** (1 / draws) * wider)
+        clustered = enough & (narrower < CLUSTER_RATIO * chance ** (1 / draws) * wider)
         reach = jnp.where(clustered, narrower, reach)
     return jnp.maximum(reach, sample.grain(points))

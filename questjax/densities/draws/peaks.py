@@ -22,9 +22,9 @@ def is_rising(value: Array, variance: Array) -> Array:
 
     start = jnp.ones_like(value[0]), -jnp.ones_like(value[0]), variance[0]
     _, (leads, sign) = lax.scan(walk, start, (value, variance))
-    # A node heads the way of the next one that leads; after the last of those, the other way.
+    # A node heads the way of the next one that leads; after the last of those, down.
     _, heading = lax.scan(
-        lambda later, node: (jnp.where(*node, later),) * 2, -sign[-1], (leads, sign), reverse=True
+        lambda later, node: (jnp.where(*node, later),) * 2, -start[0], (leads, sign), reverse=True
     )
     return heading > 0
 

@@ -16,9 +16,9 @@ from questjax.densities.draws.sample import Tally
 WIDEST = 6.0
 WIDE_PASSES = 3
 NARROWER = (3.0, 1.5, 0.75)
-# Standard errors that count as real, per root of log n, since more draws offer more chances.
-DETAIL_EVIDENCE = 1.2
-PEAK_EVIDENCE = 1.35
+# Standard errors that count as real, per root of 2 + log n, since more draws give more chances.
+DETAIL_EVIDENCE = 1.08
+PEAK_EVIDENCE = 1.17
 # Draws added to both sides of a ratio, so that it exists where there are none.
 EMPTY_WINDOW = 1e-6
 EMPTY_BAND = 1e-3
@@ -41,7 +41,7 @@ def smooth(nodes: Array, tally: Tally) -> Array:
     """The density at `nodes`, up to a factor."""
     floor = jnp.finfo(nodes.dtype).eps * jnp.abs(nodes[1:]) / 2
     width = jnp.maximum(jnp.maximum(jnp.diff(nodes), floor) / (nodes[-1] - nodes[0]), NARROWEST)
-    evidence = jnp.log(jnp.maximum(tally.size, 3))
+    evidence = 2 + jnp.log1p(tally.size)
     level, variance = _corrected(width, tally, evidence)
 
     # The root of a density has the same noise whatever its height, as the root of a count has.
