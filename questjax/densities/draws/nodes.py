@@ -12,7 +12,7 @@ from questjax.densities.draws.sample import Sample
 # The reach spans about this many cells' worth of draws, and is taken from this many quantiles a
 # cell. More quantiles would change nothing but the smallest cluster that is seen.
 REACH_CELLS = 12
-QUANTILES_PER_CELL = 3
+QUANTILES_PER_CELL = 2
 # A stretch between two quantiles that is more reaches long than this counts logarithmically,
 # so that a few vast gaps leave cells for the peaks.
 LONG_STRETCH = 2.0
