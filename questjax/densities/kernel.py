@@ -79,12 +79,12 @@ def _estimate_all(draws: Draws, *, circular: bool, skip_nan: bool) -> Estimate:
 
 def _moved(found: Estimate, origin: np.ndarray) -> tuple[Array, Array]:
     """The origin and offsets of an estimate from draws that were measured from `origin`."""
-    rounded = np.asarray(origin, found.origin.dtype)
-    rest = origin - rounded.astype(origin.dtype)
+    rounded = origin.astype(found.origin.dtype)
+    rest = jnp.where(found.constant, 0, as_float(origin.astype(float) - rounded))
     require(
-        found.offsets,
-        lambda y: np.abs(rest) <= LARGEST_SHIFT * (y[..., -1] - y[..., 0]),
+        jnp.abs(rest) / (found.offsets[..., -1] - found.offsets[..., 0]),
+        lambda shift: shift <= LARGEST_SHIFT,
         "draws lie too far from zero for float32: subtract an offset, or turn on jax_enable_x64",
     )
-    shift = as_float(rest) + found.origin
+    shift = rest + found.origin
     return jnp.broadcast_to(rounded, shift.shape), found.offsets + shift[..., None]

@@ -13,9 +13,9 @@ from questjax.densities.draws import inputs
 from questjax.densities.draws.estimate import chunk_size, estimate
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.grid import GridDensity
-from questjax.regions import queries
 from questjax.regions.batching import Rows, map_rows
 from questjax.regions.hdr import Region, hdr
+from questjax.regions.queries import check_alpha, for_all_rows
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
@@ -36,15 +36,15 @@ def hdr_of_draws(
     It is the `hdr` of their `KernelDensity`, whose options it takes. But draws of an integer type
     are counted: the volume is a number of values, and intervals include both their ends.
 
-    >>> draws = np.random.default_rng(0).normal([[-5.0], [5.0]], size=(2, 5000)).ravel()
-    >>> hdr_of_draws(draws, 0.05).intervals[:2].round()
-    Array([[-7., -3.],
-           [ 3.,  7.]], dtype=float32)
+    >>> draws = np.random.default_rng(0).normal([[-5.0], [5.0]], size=(2, 500_000)).ravel()
+    >>> print(hdr_of_draws(draws, 0.05).intervals[:2].round(1))
+    [[-7. -3.]
+     [ 3.  7.]]
     """
     checked, origin = inputs.checked(draws, weights, bounds, circular, skip_nan)
     found = _regions(
         checked,
-        queries.check_alpha(alpha),
+        check_alpha(alpha),
         circular=circular,
         skip_nan=skip_nan,
         most=max_intervals,
@@ -88,7 +88,7 @@ def _regions(draws: Draws, alpha: Array, *, circular: bool, skip_nan: bool, most
 
     shape = draws.batch_shape
     chunk = chunk_size(draws.values.shape[-1])
-    return map_rows(kernel, shape, queries.for_all_rows(alpha, shape), draws, chunk=chunk)
+    return map_rows(kernel, shape, for_all_rows(alpha, shape), draws, chunk=chunk)
 
 
 def _counted(region: Region) -> Region:

@@ -16,6 +16,8 @@ from questjax.densities.draws.sorting import sort_rows
 # Draws in a chunk of rows: on a CPU what stays in the cache, elsewhere what fills the cores.
 CPU_CHUNK = 1 << 15
 ACCELERATOR_CHUNK = 1 << 24
+# A needle at zero is as wide as one here, so that its height and variance fit in float32.
+NEAR_ZERO = 1e-9
 
 
 class Estimate(NamedTuple):
@@ -77,7 +79,9 @@ def _on_line(draws: Draws, whole: bool) -> Estimate:
     least = jnp.where(counted, values, limits(values.dtype).max).min(-1, keepdims=True)
     most = jnp.where(counted, values, limits(values.dtype).min).max(-1, keepdims=True)
     # Measured from the draw nearest to zero, nodes can lie closer together than the draws can.
+    # Within a factor of two of it, the subtraction is exact; beyond, there is nothing to gain.
     origin = jnp.clip(0, least, most)
+    origin = jnp.where((origin != 0) & (most - least <= jnp.abs(origin)), origin, 0)
     values = (jnp.where(counted, values, most) - origin).astype(low.dtype)
     if weights is None:
         values = sort_rows(values)
@@ -106,7 +110,7 @@ def _row(
         offsets, density = _frequencies(sample, offsets, density)
     tent = jnp.linspace(-1, 1, len(offsets), dtype=offsets.dtype)
     # Narrow enough for all of it to round to the one value.
-    needle = tent * jnp.finfo(tent.dtype).eps / 8 * jnp.where(origin == 0, 1, jnp.abs(origin))
+    needle = tent * jnp.finfo(tent.dtype).eps / 8 * jnp.maximum(jnp.abs(origin), NEAR_ZERO)
     offsets = jnp.where(constant, needle, offsets)
     density = jnp.where(constant, 1 - jnp.abs(tent), density)
     return Estimate(origin, offsets, jnp.where(valid, density, jnp.nan), constant & valid)
@@ -127,6 +131,8 @@ def _frequencies(sample: Sample, offsets: Array, density: Array) -> tuple[Array,
     heights = jnp.outer(mass, jnp.array([0, 1, 1, 0], mass.dtype)).ravel()
     count = max(len(bars), len(offsets))
     few = rank[-1] < most
+    # Far enough out, floats have no room for a bar of width one.
+    heights = jnp.where((sample.grain(values) <= 1).all(), heights, jnp.nan)
     return (
         jnp.where(few, _extended(bars, count), _extended(offsets, count)),
         jnp.where(few, _extended(heights, count), _extended(density, count)),

@@ -18,6 +18,8 @@ PROBES = 64
 FEW_FLOATS = 8
 # Below this size, float32 is too near its smallest numbers to tell draws apart.
 TINY = 1e-25
+# Up to here float32 has room for the halves between whole numbers, and for a few floats more.
+LARGEST_WHOLE = 2**21
 
 
 class Draws(NamedTuple):
@@ -50,16 +52,9 @@ def checked(
 
     origin = None
     if isinstance(draws, np.ndarray) and _is_lost_in_cast(draws):
-        origin = np.fmin.reduce(draws, -1, keepdims=True)
-        if not _is_lost_in_cast(draws := draws - origin):
-            low, high = low - origin, high - origin
-        else:
-            raise ValueError(
-                "draws have detail that float32 loses, even when centred: "
-                "rescale them, or turn on jax_enable_x64"
-            )
-    whole = draws.dtype.kind in "iu" and (origin is None or is_traced(draws))
-    values = jnp.asarray(draws) if whole else as_float(draws)
+        draws, origin = _centred(draws)
+        low, high = low - origin, high - origin
+    values = jnp.asarray(draws) if draws.dtype.kind in "iu" else as_float(draws)
     found = Draws(values, weights, as_float(low), as_float(high))
     return jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), found), origin
 
@@ -90,12 +85,11 @@ def _ends(bounds: Bounds | None, circular: bool) -> tuple[Any, Any]:
         for end, missing in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     common_shape(**{"bounds[0]": low.shape[:-1], "bounds[1]": high.shape[:-1]})
-    if not is_traced((low, high)):
-        span = np.asarray(high) - np.asarray(low) if np.all(np.less(low, high)) else None
-        if span is None:
-            raise ValueError("bounds must be (low, high) with low < high")
-        if circular and not np.isfinite(span).all():
-            raise ValueError("bounds must be finite if circular: they are one turn of the circle")
+    if not is_traced((low, high)) and not np.less(low, high).all():
+        raise ValueError("bounds must be (low, high) with low < high")
+    if circular:
+        for end in (low, high):
+            require(end, np.isfinite, "bounds must be finite if circular: they are one turn")
     return low, high
 
 
@@ -142,11 +136,31 @@ def _check_values(draws: Any, weights: Array | None, bounds: Any, skip_nan: bool
             )
 
 
+def _centred(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The draws measured from the one nearest to zero, and that one."""
+    least, most = (f.reduce(draws, -1, keepdims=True) for f in (np.fmin, np.fmax))
+    origin = np.clip(0, least, most).astype(draws.dtype)
+    draws = draws - origin
+    if draws.dtype.kind in "iu" and _is_lost_in_cast(draws):
+        # Over so wide a range a count and a length agree to float32's precision.
+        draws = draws.astype(float)
+    if _is_lost_in_cast(draws):
+        raise ValueError(
+            "draws have detail that float32 loses, even when centred: "
+            "rescale them, or turn on jax_enable_x64"
+        )
+    return draws, origin
+
+
 def _is_lost_in_cast(draws: np.ndarray) -> bool:
-    if jax.dtypes.canonicalize_dtype(draws.dtype) == draws.dtype or not draws.size:
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or not draws.size:
         return False
     if draws.dtype.kind in "iu":
-        return bool(draws.min() < 0 - 2**31 or draws.max() >= 2**31) and draws.min(-1).any()
+        least, most = draws.min(-1).astype(float), draws.max(-1).astype(float)
+        far = np.abs(np.clip(0, least, most)) > LARGEST_WHOLE
+        return bool((far | (np.maximum(-least, most) > np.iinfo(np.int32).max)).any())
+    if draws.dtype.itemsize <= 4:
+        return False
     probes = np.sort(draws[..., :: -(-draws.shape[-1] // PROBES)])
     gaps = np.diff(probes)
     floats = np.finfo(np.float32).eps * np.maximum(np.abs(probes[..., 1:]), TINY)
