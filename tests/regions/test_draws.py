@@ -125,6 +125,12 @@ def test_an_atom_is_a_piece_of_no_width(rng):
     assert np.median(found.volume[:, 2]) < 1e-3
 
 
+def test_an_atom_within_a_peak_does_not_split_it(rng):
+    found = regions(np.where(rng.uniform(size=SHAPE) < 0.3, 0.5, rng.normal(size=SHAPE)))
+    assert error(found.volume[:, 1], 2 * stats.norm.isf(0.05 / 0.7)) < 0.04
+    assert (pieces(found)[:, 1] == 1).mean() > 0.9
+
+
 def test_rounded_draws_are_no_comb(rng):
     found = regions(np.round(rng.normal(size=SHAPE) * 4) / 4)
     assert (pieces(found) == 1).mean() > 0.97

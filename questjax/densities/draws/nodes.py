@@ -15,7 +15,7 @@ REACH_CELLS = 12
 QUANTILES_PER_CELL = 2
 # A stretch between two quantiles that is more reaches long than this counts logarithmically,
 # so that a few vast gaps leave cells for the peaks.
-LONG_STRETCH = 2.0
+LONG_STRETCH = 1.0
 # In a smooth density, k draws span less than CLUSTER_RATIO × chance^(1/k) of what 2k draws span
 # with about that chance, by the tail of Beta(k, k). Among m quantiles it is set to CHANCE / m².
 CLUSTER_RATIO = 0.35

@@ -16,23 +16,36 @@ from questjax.densities.draws.sample import Tally
 WIDEST = 6.0
 WIDE_PASSES = 3
 NARROWER = (3.0, 1.5, 0.75)
-# Standard errors that count as real, per root of 2 + log n, since more draws give more chances.
-DETAIL_EVIDENCE = 1.08
-PEAK_EVIDENCE = 1.17
+# Standard errors that count as real, per root of 1 + log n, since more draws give more chances.
+DETAIL_EVIDENCE = 1.14
+PEAK_EVIDENCE = 1.24
 # Draws added to both sides of a ratio, so that it exists where there are none.
 EMPTY_WINDOW = 1e-6
 EMPTY_BAND = 1e-3
+# Hardly a draw: fewer than this share of an average cell's, and fewer than this many.
+SPARSE_SHARE = 0.4
+SPARSE_DRAWS = 4.0
+# With less than a draw in this many cells, the level of a dip is unknown.
+SPARSE_CELLS = 8
+# No level is known better than by the draws in this many cells, a little over the widest kernel.
+WINDOW_CELLS = 5 * WIDEST
+# Those cells are taken to be as narrow as the narrowest this near, as on the flank of a needle.
+FLANK = 4
 # Mass is matched in bands of level down to this depth below the top: a factor of 3e10.
 DEPTH = 24.0
 BAND_WIDTH = 0.8
+# What one draw adds up to over the bands that it is pooled into.
+SPARSE_BAND = 2.0
 MATCHING_PASSES = 2
 # Noise alone sets an estimate apart from a flat density by a deviance of about n to this power.
 NOISE_GROWTH = 0.3
 # Neither matching nor flattening may shrink a difference of levels to less than this share.
 CONTRAST = 0.1
 # The slope per node that is left on a levelled stretch, where a plateau would make the intervals
-# longer than the volume. It is well above float32's resolution and below any sample's noise.
-TILT = 1e-5
+# longer than the volume. Divided by √n it stays below the noise, and at its least it is still
+# well above float32's resolution.
+TILT = 3e-3
+LEAST_TILT = 1e-5
 # The smallest share of the range that a cell counts for, which keeps densities within float32.
 NARROWEST = 1e-25
 
@@ -41,17 +54,22 @@ def smooth(nodes: Array, tally: Tally) -> Array:
     """The density at `nodes`, up to a factor."""
     floor = jnp.finfo(nodes.dtype).eps * jnp.abs(nodes[1:]) / 2
     width = jnp.maximum(jnp.maximum(jnp.diff(nodes), floor) / (nodes[-1] - nodes[0]), NARROWEST)
-    evidence = 2 + jnp.log1p(tally.size)
+    evidence = 1 + jnp.log1p(tally.size)
     level, variance = _corrected(width, tally, evidence)
 
     # The root of a density has the same noise whatever its height, as the root of a count has.
-    root = jnp.exp(level / 2)
-    rising = peaks.is_rising(root, PEAK_EVIDENCE**2 * evidence * variance * root**2 / 4)
-    level = peaks.monotone(level, rising)
+    root, one_draw = jnp.exp(level / 2), 1 / (tally.size * jnp.append(width, width[-1]))
+    nearby = lax.reduce_window(
+        lax.stop_gradient(one_draw), 0.0, lax.max, (2 * FLANK + 1,), (1,), "SAME"
+    )
+    noise = jnp.maximum(variance * root**2, nearby / WINDOW_CELLS) / 4
+    rising = peaks.is_rising(root, PEAK_EVIDENCE * jnp.sqrt(evidence * noise / 2))
+    level = peaks.monotone(level, jnp.log(one_draw / SPARSE_CELLS), rising)
 
     level = lax.fori_loop(0, MATCHING_PASSES, lambda _, a: _matched(a, width, tally), level)
     level = _flattened(level - level.max(), width, tally.size)
-    return jnp.exp(level + TILT * jnp.cumsum(jnp.where(rising, 1, -1)))
+    tilt = jnp.maximum(TILT / jnp.sqrt(tally.size), LEAST_TILT)
+    return jnp.exp(level + tilt * jnp.cumsum(jnp.where(rising, 1, -1)))
 
 
 def _heights(level: Array) -> Array:
@@ -80,7 +98,7 @@ def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Arra
     # Scaled so that a smoothed count has a variance equal to its mean, as a plain count has.
     kernels *= kernels.sum(1, keepdims=True) / (kernels**2).sum(1, keepdims=True)
 
-    def correct(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
+    def correct(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
         (level, variance), (kernel, always) = state, step
         seen, fitted = _apply(tally.mass, kernel), _apply(width * _heights(level), kernel)
         size = tally.size
@@ -93,10 +111,13 @@ def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Arra
         surprise = 2 * (seen * change - seen + fitted) / (DETAIL_EVIDENCE**2 * evidence)
         share = jnp.where(always, 1, 1 - 1 / (1 + jnp.minimum(surprise, 100) ** 4))
         variance = jnp.where(always, 0, variance) + share**2 / jnp.maximum(seen, fitted)
-        return (level + share * change, variance), None
+        return (level + share * change, variance), seen
 
     steps = jnp.asarray(kernels, width.dtype), jnp.array(bandwidths) == WIDEST
-    return lax.scan(correct, (level, jnp.zeros_like(level)), steps)[0]
+    (level, variance), seen = lax.scan(correct, (level, jnp.zeros_like(level)), steps)
+    # Mass at a node with hardly a draw beside it may have leaked from a needle, and is no peak.
+    sparse = seen[-1] < jnp.minimum(SPARSE_SHARE * tally.size / len(width), SPARSE_DRAWS)
+    return level, variance + sparse
 
 
 def _matched(level: Array, width: Array, tally: Tally) -> Array:
@@ -117,9 +138,14 @@ def _matched(level: Array, width: Array, tally: Tally) -> Array:
     shares = jnp.stack([masses * (1 - part[:, None]), masses * part[:, None]], 1)
     own, next_ = jnp.moveaxis(jnp.zeros((len(bands), 2, 2), level.dtype).at[band].add(shares), 0, 2)
     pooled = _apply(own + jnp.roll(next_, 1, -1), _gaussian(bands, bands, BAND_WIDTH))
-    seen, fitted = pooled * tally.size + EMPTY_BAND
+    seen, fitted = pooled * tally.size
     allowed = jnp.asarray((1 - CONTRAST) * step * bands, level.dtype)
-    change = allowed + lax.cummin(jnp.log(seen / fitted) - allowed)
+    wanted, credible = (
+        jnp.log(jnp.maximum(seen, least) / (fitted + EMPTY_BAND)) - allowed
+        for least in (EMPTY_WINDOW, SPARSE_BAND)
+    )
+    # An empty band may fall as far as the bands below it, but may not push them down.
+    change = allowed + jnp.minimum(lax.cummax(wanted, reverse=True), lax.cummin(credible))
     band, part = locate(level)
     return level + change[band] + part * (change[band + 1] - change[band])
 
