@@ -16,6 +16,9 @@ from questjax.densities.draws.sample import Tally
 WIDEST = 6.0
 WIDE_PASSES = 3
 NARROWER = (3.0, 1.5, 0.75)
+# A cell holds an atom if it has the mass of this many average cells, and this many draws more.
+ATOM_CELLS = 3
+ATOM_DRAWS = 6
 # Standard errors that count as real, per root of 1 + log n, since more draws give more chances.
 DETAIL_EVIDENCE = 1.14
 PEAK_EVIDENCE = 1.24
@@ -30,7 +33,7 @@ SPARSE_CELLS = 8
 # No level is known better than by the draws in this many cells, a little over the widest kernel.
 WINDOW_CELLS = 5 * WIDEST
 # Those cells are taken to be as narrow as the narrowest this near, as on the flank of a needle.
-FLANK = 4
+FLANK = 7
 # Mass is matched in bands of level down to this depth below the top: a factor of 3e10.
 DEPTH = 24.0
 BAND_WIDTH = 0.8
@@ -55,14 +58,14 @@ def smooth(nodes: Array, tally: Tally) -> Array:
     floor = jnp.finfo(nodes.dtype).eps * jnp.abs(nodes[1:]) / 2
     width = jnp.maximum(jnp.maximum(jnp.diff(nodes), floor) / (nodes[-1] - nodes[0]), NARROWEST)
     evidence = 1 + jnp.log1p(tally.size)
-    level, variance = _corrected(width, tally, evidence)
+    level, per_draw = _corrected(width, tally, evidence)
 
     # The root of a density has the same noise whatever its height, as the root of a count has.
     root, one_draw = jnp.exp(level / 2), 1 / (tally.size * jnp.append(width, width[-1]))
     nearby = lax.reduce_window(
         lax.stop_gradient(one_draw), 0.0, lax.max, (2 * FLANK + 1,), (1,), "SAME"
     )
-    noise = jnp.maximum(variance * root**2, nearby / WINDOW_CELLS) / 4
+    noise = jnp.maximum(per_draw, nearby / WINDOW_CELLS) / 4
     rising = peaks.is_rising(root, PEAK_EVIDENCE * jnp.sqrt(evidence * noise / 2))
     level = peaks.monotone(level, jnp.log(one_draw / SPARSE_CELLS), rising)
 
@@ -89,17 +92,21 @@ def _apply(values: Array, kernel: Array | np.ndarray) -> Array:
 
 
 def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Array]:
-    """The level and its variance, by multiplying with smoothed ratios of seen to fitted mass."""
+    """The level, from smoothed ratios of seen to fitted mass, and the density that a draw adds."""
     cells, nodes = np.arange(len(width)) + 0.5, np.arange(len(width) + 1)
     bandwidths = (WIDEST,) * WIDE_PASSES + NARROWER
     kernels = np.stack([_gaussian(cells, nodes, bandwidth) for bandwidth in bandwidths])
     # The first guess gives every cell about the same mass.
     level = _apply(-jnp.log(width * len(width)), kernels[0] / kernels[0].sum(0))
+    # But an atom gets its own at once, or the wide passes would hand it to the neighbours.
+    crowding = len(width) * (jnp.pad(tally.mass, (0, 1)) + jnp.pad(tally.mass, (1, 0))) / 2
+    is_atom = crowding > ATOM_CELLS + ATOM_DRAWS * len(width) / tally.size
+    level += jnp.log(jnp.where(is_atom, crowding, 1))
     # Scaled so that a smoothed count has a variance equal to its mean, as a plain count has.
     kernels *= kernels.sum(1, keepdims=True) / (kernels**2).sum(1, keepdims=True)
 
     def correct(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (level, variance), (kernel, always) = state, step
+        (level, per_draw), (kernel, always) = state, step
         seen, fitted = _apply(tally.mass, kernel), _apply(width * _heights(level), kernel)
         size = tally.size
         if tally.squares is not None:
@@ -110,14 +117,14 @@ def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Arra
         change = jnp.log(seen / fitted)
         surprise = 2 * (seen * change - seen + fitted) / (DETAIL_EVIDENCE**2 * evidence)
         share = jnp.where(always, 1, 1 - 1 / (1 + jnp.minimum(surprise, 100) ** 4))
-        variance = jnp.where(always, 0, variance) + share**2 / jnp.maximum(seen, fitted)
-        return (level + share * change, variance), seen
+        per_draw = jnp.where(always, 0, per_draw) + share**2 * jnp.exp(level) / fitted
+        return (level + share * change, per_draw), seen
 
     steps = jnp.asarray(kernels, width.dtype), jnp.array(bandwidths) == WIDEST
-    (level, variance), seen = lax.scan(correct, (level, jnp.zeros_like(level)), steps)
+    (level, per_draw), seen = lax.scan(correct, (level, jnp.zeros_like(level)), steps)
     # Mass at a node with hardly a draw beside it may have leaked from a needle, and is no peak.
     sparse = seen[-1] < jnp.minimum(SPARSE_SHARE * tally.size / len(width), SPARSE_DRAWS)
-    return level, variance + sparse
+    return level, per_draw + sparse * jnp.exp(level)
 
 
 def _matched(level: Array, width: Array, tally: Tally) -> Array:
