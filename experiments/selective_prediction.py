@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,15 @@ MEASURES = {
     "mle": ("random", *FAMILIES),
     "average": ("random", *FAMILIES, "recommended"),
 }
-DIAGNOSTICS = ("converged", "divergences", "r_hat")
+# What is reported of each fit; a model has only some of the first three.
+DIAGNOSTICS = {
+    "converged": "Share of members that converged",
+    "divergences": "Divergent draws",
+    "r_hat": "R-hat",
+    "unresolved": "Scores that were NaN, and ranked last",
+}
 
+Dataset = Literal["gaussian", "skewed", "bimodal"]
 Results = dict[str, np.ndarray]
 
 
@@ -41,7 +48,7 @@ Results = dict[str, np.ndarray]
 class Options(Run):
     model: ModelName = "experts"
     """The model whose modes are predicted."""
-    datasets: tuple[Literal["gaussian", "skewed", "bimodal"], ...] = synthetic.PROCESSES
+    datasets: tuple[Dataset, ...] = get_args(Dataset)
     """The data sets to run on."""
 
 
@@ -138,7 +145,7 @@ def draw(out: Path, results: Results, datasets: list[str], truth: str) -> None:
 
 
 def main(options: Options) -> None:
-    datasets = [name for name in synthetic.PROCESSES if name in options.datasets]
+    datasets: list[str] = [name for name in synthetic.PROCESSES if name in options.datasets]
     if not datasets:
         raise ValueError("--datasets must name at least one data set")
     settings = {
@@ -164,9 +171,9 @@ def main(options: Options) -> None:
     for truth in MEASURES:
         draw(options.out, results, datasets, truth)
     write_tables(options.out, results, datasets)
-    for part in (*DIAGNOSTICS, "unresolved"):
+    for part, meaning in DIAGNOSTICS.items():
         if values := [results[label] for label in results if label.endswith(f"/{part}")]:
-            print(f"{part}, over all fits: {np.min(values):.3g} to {np.max(values):.3g}")
+            print(f"{meaning}: from {np.min(values):.3g} to {np.max(values):.3g} in a fit")
     print(f"Tables and figures are in {options.out}")
 
 

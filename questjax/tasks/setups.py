@@ -2,7 +2,9 @@
 
 from typing import Literal
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from questjax.data.synthetic import expert_features
 from questjax.models import Bayesian, Experts, Model, Networks
@@ -25,6 +27,6 @@ def model_named(name: ModelName) -> Model:
     return MODELS[name]
 
 
-def synthetic_inputs(name: ModelName, x: Array) -> Array:
+def synthetic_inputs(name: ModelName, x: ArrayLike) -> Array:
     """The paper's features for affine experts, which cannot bend; plain x for the other models."""
-    return expert_features(x) if name == "experts" else x[:, None]
+    return expert_features(x) if name == "experts" else jnp.asarray(x)[:, None]
