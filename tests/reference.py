@@ -58,16 +58,23 @@ def divergence_share(name, p, q, widths):
     return terms[name] @ widths
 
 
-def total(truth, predictive, alphas, divergence="tv", cap=1e3, fineness=10):
-    """The paper's total uncertainty, by conditioning each density on its region on a fine grid."""
-    cuts = np.unique(np.r_[truth.cuts, predictive.cuts])
-    cuts = np.interp(np.arange(0, len(cuts) - 1, 1 / fineness), np.arange(len(cuts)), cuts)
+def _on_common_cells(*pair):
+    """The widths of fine cells, and each density's mean and level in them."""
+    cuts = np.unique(np.concatenate([d.cuts for d in pair]))
+    kept = np.arange(0, len(cuts) - 1, len(cuts) / 100_000)
+    cuts = np.unique(np.interp(kept, np.arange(len(cuts)), cuts))
     widths = np.diff(cuts)
-    densities = [np.maximum(np.diff(d.cdf(cuts)), 0) / widths for d in (truth, predictive)]
+    densities = [np.maximum(np.diff(d.cdf(cuts)), 0) / widths for d in pair]
     levels = []
     for density in densities:
         order = np.argsort(density)
         levels.append(np.cumsum((density * widths)[order])[np.argsort(order)])
+    return widths, densities, levels
+
+
+def total(truth, predictive, alphas, divergence="tv", cap=1e3):
+    """The paper's total uncertainty, by conditioning each density on its region."""
+    widths, densities, levels = _on_common_cells(truth, predictive)
     penalties = []
     for alpha in np.atleast_1d(alphas):
         kept = [np.where(level > alpha, d, 0) for level, d in zip(levels, densities, strict=True)]
@@ -76,9 +83,15 @@ def total(truth, predictive, alphas, divergence="tv", cap=1e3, fineness=10):
     return truth.volume(alphas) * np.reshape(penalties, np.shape(alphas))
 
 
-def integrated_total(truth, predictive, **options):
-    alphas = (np.arange(1000) + 0.5) / 1000
-    return total(truth, predictive, alphas, fineness=1, **options).mean()
+def integrated_total(truth, predictive, cap=1e3):
+    """For total variation, where 1 − D is the mass of min(p, q) inside both regions."""
+    widths, densities, levels = _on_common_cells(truth, predictive)
+    both = np.minimum(*levels)
+    order = np.argsort(both)
+    shared = np.cumsum((np.minimum(*densities) * widths)[order][::-1])[::-1]
+    alphas = (np.arange(50_000) + 0.5) / 50_000
+    agreement = np.interp(alphas, both[order], shared, right=0) / (1 - alphas)
+    return np.mean(truth.volume(alphas) / np.clip(agreement, 1 / cap, 1))
 
 
 def entropy(p, q=None):

@@ -64,8 +64,17 @@ def _poisson(count: Array, rate: Array) -> Array:
 def _normal_log_mass(normal: Distribution, low: Array, high: Array) -> Array:
     """Far out in a tail, a difference of two cdfs keeps its digits only on the left."""
     # No float sees a difference between this many scales and infinitely many.
-    a, b = (jnp.clip(end - normal.loc, -1e3 * normal.scale, 1e3 * normal.scale) for end in (low, high))
-    a, b = jnp.where(a + b > 0, jnp.stack(jnp.broadcast_arrays(-b, -a)), jnp.stack(jnp.broadcast_arrays(a, b))) / normal.scale
+    a, b = (
+        jnp.clip(end - normal.loc, -1e3 * normal.scale, 1e3 * normal.scale) for end in (low, high)
+    )
+    a, b = (
+        jnp.where(
+            a + b > 0,
+            jnp.stack(jnp.broadcast_arrays(-b, -a)),
+            jnp.stack(jnp.broadcast_arrays(a, b)),
+        )
+        / normal.scale
+    )
     return special.log_ndtr(b) + jnp.log(-jnp.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
 
 

@@ -89,6 +89,12 @@ def batch_shape(p: Distribution) -> Shape:
     return _divisible_shape(p) if is_divisible(p) else _evaluated(p).shape
 
 
+def check_intact(p: Distribution) -> None:
+    """Refuse a user's class that lost its parameters by being passed to `jit`."""
+    if any(not _is_numpyros(part) and not _fields(part) for part in parts(p)):
+        _evaluated(p)
+
+
 def float_type(*densities: Distribution) -> np.dtype:
     """The precision to work in: that of the parameters, and at least float32."""
     arrays = [jax.tree.leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]

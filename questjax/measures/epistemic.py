@@ -122,7 +122,9 @@ def _gridded(
             values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest") / len(along)
         values = loops.settled(values)
         start, end = values[:-1].reshape(count, -1), values[1:].reshape(count, -1)
-        return Straight(jnp.zeros_like(start), jnp.broadcast_to(step * gap, start.shape), start, end)
+        return Straight(
+            jnp.zeros_like(start), jnp.broadcast_to(step * gap, start.shape), start, end
+        )
 
     if len(centres) == 1:
         cells = on_line()
@@ -146,7 +148,9 @@ def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tu
     nodes = start + step * jnp.arange(count, dtype=centres.dtype)[:, None]
     variance = 1 - sharpening * step**2
     sharpness, height = loops.settled((-0.5 / variance, lax.rsqrt(2 * math.pi * variance)))
-    return height * jnp.exp(sharpness * (loops.settled(nodes) - loops.settled(centres)[:, None]) ** 2), step
+    return height * jnp.exp(
+        sharpness * (loops.settled(nodes) - loops.settled(centres)[:, None]) ** 2
+    ), step
 
 
 def _squeezed(centres: Array, margin: Array) -> Array:
@@ -190,6 +194,14 @@ def _table(
 ) -> Table:
     zero = jnp.zeros(rows.shape, rows.dtype)
     source = Source(
-        log_density, zero, zero == 0, 0.0, KNOTS, sites=sites, light_tailed=True, quick=True, live=rows.live
+        log_density,
+        zero,
+        zero == 0,
+        0.0,
+        KNOTS,
+        sites=sites,
+        light_tailed=True,
+        quick=True,
+        live=rows.live,
     )
     return summarised(Stack(cells, len(jax.tree.leaves(cells)[0]), dense=True), source, tolerance)

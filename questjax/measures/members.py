@@ -20,7 +20,11 @@ def mean_over(
     measure: Callable[[Distribution, Rows], T], members: Distribution, rows: Rows, resolution: float
 ) -> T:
     """The mean of `measure` over the last batch axis. It is given rows of shape (member, *rows)."""
-    count = structure.batch_shape(members)[-1] if not structure.is_divisible(members) else members.batch_shape[-1]
+    count = (
+        structure.batch_shape(members)[-1]
+        if not structure.is_divisible(members)
+        else members.batch_shape[-1]
+    )
 
     def measured(some: Distribution, size: int) -> T:
         return measure(some, rows._replace(shape=(size, *rows.shape)))

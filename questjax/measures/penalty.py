@@ -22,9 +22,9 @@ from questjax.regions.table import GAUSS, Table
 NODES = 18
 HARD_NODES = 48
 # The integral is good to about 1 %, so its thresholds need not be found exactly.
-NODE_TOLERANCE = 2e-2
+NODE_TOLERANCE = 2e-3
 PASSES = 3
-PREDICTIVE_KNOTS = 12
+PREDICTIVE_KNOTS = 20
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
 LAST_MASS = 1e-3
@@ -83,20 +83,24 @@ def integrated(
         )
         ours = curve.solve(p, alpha, tolerance, Bracket(below, above), 1 if quick else passes)
         theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha), passes)
-        beyond = clip(beyond + Bracket(ours[0], above).area(), high.beyond, low.beyond)
+        knot = ours[0]
+        beyond += Bracket(knot, above).area()
+        if p.source.discrete:
+            # The knot lies at the α that its whole values leave out, and the count is rounded up.
+            beyond += p.scale * (1 - knot.alpha) / 2 - knot.volume * (alpha - knot.alpha)
+        beyond = clip(beyond, high.beyond, low.beyond)
         return Node(
-            alpha, ours[0].volume, beyond, (1 - alpha) * _agreement(pair, affinity, ours, theirs)
+            alpha, knot.volume, beyond, (1 - alpha) * _agreement(pair, affinity, ours, theirs)
         )
 
     zero = jnp.zeros_like(p.scale)
     whole = jnp.where(jnp.isfinite(area.whole), area.whole, area.beyond[0])
+    whole += p.scale / 2 * p.source.discrete
     first, last = (
         Node(zero, area.knots.volume[0], whole, zero + 1),
         Node(zero + 1, zero, zero, zero),
     )
     nodes = curve.refine(first, last, count, lambda a, b: _doubt(a, b, cap), divide)
-    if p.source.discrete:
-        nodes = nodes._replace(beyond=nodes.beyond + p.scale * (1 - nodes.alpha) / 2)
     areas = -jnp.diff(nodes.beyond, axis=0)
     if p.source.live:
         areas *= 1 + region.relative_change(p, nodes.alpha)

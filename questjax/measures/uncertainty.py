@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -64,7 +65,7 @@ def uncertainty(
         check_pair(truth, members, "members", resolution, None)
         common_shape(truth=structure.batch_shape(truth), members=shape[:-1])
     if theta is not None:
-        require(theta, jnp.isfinite, "theta must be finite")
+        require(theta, np.isfinite, "theta must be finite")
         theta = as_float(theta)
         if (
             theta.shape[-2:-1] != shape[-1:]
@@ -127,7 +128,9 @@ def _uncertainty(
 
         if truth is not None:
             return against(table(truth))
-        entropy, _, *volumes = mean_over(lambda *some: against(table(*some)), members, rows, resolution)
+        entropy, _, *volumes = mean_over(
+            lambda *some: against(table(*some)), members, rows, resolution
+        )
         return entropy, jnp.maximum(baselines.entropy(q) - entropy, 0), *volumes
 
     cells = tabulate.capacity(_predictive(members), resolution)

@@ -27,6 +27,8 @@ WIDE = 2.5
 MOST_PASSES = 180
 # The mean damping of a sag is about 12 / (12 + TENSION · tension).
 TENSION = 2.0
+# A difference of two masses is trusted if it is this many times their rounding.
+NOISE = 30
 
 
 class Knot(NamedTuple):
@@ -44,7 +46,16 @@ class Bracket(NamedTuple):
     @property
     def chord_level(self) -> Array:
         """The level at which the curve lies farthest below its chord."""
-        return clip(jnp.log(self._chord), self.low.level, self.high.level)
+        low, high = self
+        mass, width = high.alpha - low.alpha, high.level - low.level
+        level = clip(jnp.log(mass / (low.volume - high.volume)), low.level, high.level)
+        # Where rounding hides the chord's slope, the density is taken as a parabola or a line.
+        hidden = mass * width < NOISE * jnp.finfo(mass.dtype).eps * high.alpha
+        return jnp.where(
+            hidden,
+            high.level - width * jnp.where(high.volume > 0, 0.5, 1 / 3).astype(mass.dtype),
+            level,
+        )
 
     def share(self, alpha: Array) -> Array:
         """The share of the bracket's mass that the region for `alpha` needs."""
@@ -60,9 +71,9 @@ class Bracket(NamedTuple):
         hump, lean = s * (1 - s), gentler + s * (steeper - gentler)
         damping = 1 / (1 + tension * hump)
         sag = hump * lean * damping
-        slope = 1 - damping * ((1 - 2 * s) * lean * damping + hump * (steeper - gentler))
+        easing = damping * ((1 - 2 * s) * lean * damping + hump * (steeper - gentler))
         low, high = self
-        level = clip(jnp.log(self._chord / slope), low.level, high.level)
+        level = clip(self.chord_level - jnp.log1p(-easing), low.level, high.level)
         return Knot(level, high.volume + clip(s - sag, 0, 1) * (low.volume - high.volume), alpha)
 
     def area(self) -> Array:
@@ -80,14 +91,10 @@ class Bracket(NamedTuple):
         gap = (volume * ceiling - mass) * (mass - volume * floor) / (ceiling - floor)
         return clip(gap, 0, mass * volume)
 
-    @property
-    def _chord(self) -> Array:
-        return (self.high.alpha - self.low.alpha) / (self.low.volume - self.high.volume)
-
     def _shape(self) -> tuple[Array, Array, Array]:
         """By what shares of the chord's slope the ends are gentler and steeper, and a tension."""
-        gentler = clip(1 - self._chord * jnp.exp(-self.high.level), 1e-9, 1)
-        steeper = clip(self._chord * jnp.exp(-self.low.level) - 1, 1e-9, 1e9)
+        gentler = clip(-jnp.expm1(self.chord_level - self.high.level), 1e-12, 1)
+        steeper = clip(jnp.expm1(self.chord_level - self.low.level), 1e-12, 1e9)
         ratio = jnp.where(steeper > gentler, steeper, gentler) / jnp.where(
             steeper > gentler, gentler, steeper
         )
@@ -197,7 +204,7 @@ def _solve(
     alpha += jnp.zeros_like(table.scale)
     bracket = jax.tree.map(lambda a: jnp.broadcast_to(a, alpha.shape), bracket)
     eps = jnp.finfo(alpha.dtype).eps
-    allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 2 * eps * alpha)
+    allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 4 * eps * alpha)
     tie = TIE if isinstance(table.stack.entries, Curved) else 8 * eps
 
     def is_plateau(bracket: Bracket) -> Array:
@@ -222,7 +229,8 @@ def _solve(
         )
         level = jnp.where(stalled | (width > WIDE), bracket.chord_level, guess.level)
         level = jnp.where(stalled & (turn % 3 == 0), low.level + width / 2, level)
-        level = clip(level, low.level + width / 256, high.level - width / 256)
+        inset = jnp.where(turn > 2, width / 256, 0)
+        level = clip(level, low.level + inset, high.level - inset)
         level = loops.settled(level)
         # The last round only interpolates.
         knot = _within(probe(table.with_count(table.stack.count * going), level), low, high)

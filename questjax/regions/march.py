@@ -272,7 +272,7 @@ def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: flo
     # The place of a peak is worth full resolution, however coarse the rest.
     peak = (quartic.slope(-0.1) > 0) & (quartic.slope(1.1) < 0)
     usual, coarse = (
-        jnp.array([ERROR / r**3, r**-0.4], step.dtype)
+        jnp.array([ERROR / r**3, r ** (-0.4 if r < 1 else -0.75)], step.dtype)
         for r in (max(resolution, 1), max(resolution, 0.5))
     )
     error, stretch = (jnp.where(peak, *pair) for pair in zip(usual, coarse, strict=True))

@@ -18,6 +18,8 @@ Affinity = Callable[[Array, Array], Array]
 GAUSS_OFFSET = 1 / math.sqrt(12)
 # A mass too small to matter, whose square is still a float32.
 TINY = 1e-18
+# In a gap of q, a cell of p is cut into at most this many pieces, of at least this mass.
+PIECES, PIECE_MASS = 8, 5e-3
 
 
 class Pair(NamedTuple):
@@ -55,6 +57,12 @@ def paired(p: Table, q: Table) -> Pair:
         passed = ~spent & (idle | (b.right <= left))
         gap = spent | (left < b.left)
         right = jnp.where(spent, a.right, jnp.minimum(a.right, jnp.where(gap, b.left, b.right)))
+        if not p.source.discrete:
+            # Where q has no cells, nothing else keeps a piece short enough to follow log q.
+            share = clip(PIECE_MASS / (a.mass * p.scale), 1 / PIECES, 2)
+            right = jnp.where(
+                gap & (left + 1.01 * share * a.width < right), left + share * a.width, right
+            )
         nothing = EMPTY if isinstance(b, Curved) else 0
         b = b.part(left, right)
         b = loops.where(
@@ -69,7 +77,7 @@ def paired(p: Table, q: Table) -> Pair:
 
     zero = jnp.zeros(p.scale.shape, int)
     start = zero, zero, jnp.full_like(p.scale, -jnp.inf)
-    capacity = padded(p.stack.capacity + q.stack.capacity + 2)
+    capacity = padded(p.stack.capacity + max(q.stack.capacity, 2 * round(1 / PIECE_MASS)) + 2)
     like = jax.tree.map(lambda _: p.scale, (p.stack.entries, q.stack.entries[2:]))
     stack, _, finished = march.lay(advance, lambda s: s[0] < p.stack.count, start, like, capacity)
     ours, theirs = stack.entries

@@ -12,8 +12,8 @@ from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import GAUSS_OFFSET
 from questjax.regions.table import DEPTH, Table
 
-# How close a probe must come to α; the interpolation from there errs by far less.
-TOLERANCE = 3e-4
+# How close a probe must come to α. Volumes err by far less, and the ends of intervals by about that.
+TOLERANCE = 3e-5
 # A region's volume or mass must be this many times what floats were too coarse to describe.
 FINER = 200
 # Towards α = 0 a volume grows like α^(−γ). From about γ = 1 up, its integral is infinite.

@@ -123,6 +123,7 @@ def check(p: Any, name: str) -> None:
         raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
     if not isinstance(p.support, dist.constraints.Constraint):
         raise ValueError(f"{name} must have a support")
+    structure.check_intact(p)
     for part in structure.parts(p):
         if reason := _refusal(part, part is structure.unwrapped(p)):
             raise ValueError(f"{name} can't be measured: {type(part).__name__} {reason}")

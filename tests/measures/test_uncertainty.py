@@ -1,0 +1,134 @@
+"""The twelve measures together."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from reference import Reference
+from scipy import stats
+
+import questjax as qj
+
+
+def epistemic(members, **options):
+    def both(members):
+        found = qj.uncertainty(members, **options)
+        return jnp.stack([found.local.epistemic, found.integrated.epistemic], -1)
+
+    return jax.jit(both)(members)
+
+
+def slow_measures(truth, predictive):
+    entropy = reference.entropy(truth)
+    local = truth.volume(0.1), reference.total(truth, predictive, 0.1)
+    integrated = truth.integrated(), reference.integrated_total(truth, predictive)
+    return np.array([entropy, reference.entropy(truth, predictive) - entropy, *local, *integrated])
+
+
+def assert_measures(got, wanted):
+    assert_allclose(np.transpose(got.entropy[:2]), wanted[..., :2], atol=1e-3)
+    assert_allclose(got.local.aleatoric, wanted[..., 2], rtol=1e-3)
+    assert_allclose(got.local.total, wanted[..., 3], rtol=3e-3)
+    assert_allclose(got.integrated.aleatoric, wanted[..., 4], rtol=1e-3)
+    assert_allclose(got.integrated.total, wanted[..., 5], rtol=3e-2)
+
+
+def test_with_a_truth_and_compiled_once():
+    """From an ensemble close to the truth to one of thirty separate needles."""
+    rng = np.random.default_rng(0)
+    spread = np.array([0.02, 0.1, 0.5, 3.0])[:, None, None]
+    weights = rng.dirichlet([20, 20, 2], (4, 10))
+    loc = np.array([-1, 1, 0]) + spread * rng.normal(size=(4, 10, 3))
+    scale = np.array([0.2, 0.2, 0.2, 0.02])[:, None, None] * rng.lognormal(0, 0.1, (4, 10, 3))
+    members, truth = qj.GaussianMixture(weights, loc, scale), qj.GaussianMixture(1, [-1, 1], 0.2)
+    got = qj.uncertainty(members, truth)
+
+    slow = Reference.of_normals([1, 1], [-1, 1], [0.2, 0.2])
+    mixtures = [
+        Reference.of_normals(*row.reshape(3, -1)) for row in np.stack([weights, loc, scale], 1)
+    ]
+    assert_measures(got, np.array([slow_measures(slow, q) for q in mixtures]))
+    means = (weights * loc).sum(-1)
+    variances = (weights * (scale**2 + loc**2)).sum(-1) - means**2
+    assert_allclose(got.variance.total, 1.04 + means.mean(1) ** 2, rtol=1e-5)
+    wanted = [
+        reference.kernel_volumes(t, 0.1) for t in np.stack([means, np.log(variances) / 2], -1)
+    ]
+    assert_allclose(
+        np.transpose([got.local.epistemic, got.integrated.epistemic]), wanted, rtol=3e-3
+    )
+
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        listen := lambda event, *_, **__: compiled.append(event)
+    )
+    qj.uncertainty(qj.GaussianMixture(weights, loc + 1, scale), truth, alpha=0.2)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in compiled if "backend_compile" in event]
+
+
+def test_averaged_over_members_of_another_family():
+    shape, rate = np.array([2.0, 3.0, 2.5]), np.array([1.0, 1.2, 1.5])
+    got = qj.uncertainty(dist.Gamma(shape, rate))
+    laws = [stats.gamma(k, scale=1 / r) for k, r in zip(shape, rate, strict=True)]
+    assert_measures(
+        got, np.mean([slow_measures(Reference(law), Reference(*laws)) for law in laws], 0)
+    )
+    assert_allclose(got.variance[:2], [np.mean(shape / rate**2), np.var(shape / rate)], rtol=1e-5)
+
+
+def test_a_measure_that_does_not_exist_spoils_no_other():
+    loc, scale = np.array([0.0, 0.5, -0.3, 0.1]), np.array([1.0, 1.1, 0.8, 1.4])
+    got = qj.uncertainty(dist.Cauchy(loc, scale), dist.Cauchy())
+    assert not np.isfinite([*got.variance, got.integrated.aleatoric, got.integrated.total]).any()
+    assert_allclose(got.entropy.aleatoric, np.log(4 * np.pi), atol=1e-4)
+    slow = Reference(stats.cauchy()), Reference(*map(stats.cauchy, loc, scale))
+    assert_allclose(got.local.total, reference.total(*slow, 0.1), rtol=2e-3)
+    # Within their regions, the members' means are `loc` and their spreads follow `scale`.
+    wanted = reference.kernel_volumes(np.stack([loc, np.log(scale)], -1), 0.1)
+    assert_allclose([got.local.epistemic, got.integrated.epistemic], wanted, rtol=1e-2)
+
+
+def test_theta_has_only_the_members_freedom():
+    t, one = np.random.default_rng(0).normal(size=8), np.ones(8)
+    rows = [(t, one), (one, np.exp(t)), (5 + t, 0.1 * (5 + t)), (t, np.exp(t)), (one, one)]
+    length = reference.kernel_volumes(t[:, None], 0.1)
+    got = epistemic(dist.Normal(*np.swapaxes(rows, 0, 1)))
+    assert_allclose(got, [length, length, length, (0, 0), (0, 0)], rtol=2e-3)
+
+
+@pytest.mark.parametrize(("shape", "tolerance"), [((2, 3000, 2), 3e-3), ((2, 40, 3), 2e-2)])
+def test_many_members_outliers_and_more_coordinates(shape, tolerance):
+    theta = np.random.default_rng(0).normal(size=shape)
+    theta[1, 0, 0] = 40
+    wanted = [reference.kernel_volumes(row, 0.1) for row in theta]
+    assert_allclose(epistemic(dist.Normal(theta[..., 0]), theta=theta), wanted, rtol=tolerance)
+
+
+def test_members_of_a_users_own_class():
+    class Own(dist.Distribution):
+        support = dist.constraints.real
+
+        def __init__(self, centre):
+            self.centre = centre
+            super().__init__(batch_shape=centre.shape)
+
+        def log_prob(self, y):
+            return jax.scipy.stats.logistic.logpdf(y - self.centre)
+
+        def sample(self, key, sample_shape=()):
+            return self.centre + jax.random.logistic(key, sample_shape + self.batch_shape)
+
+    centres = np.array([[0.0, 0.4, 1.0], [5.0, 5.0, 5.0]])
+    got = jax.jit(lambda c: (lambda u: (u.variance, u.local.total))(qj.uncertainty(Own(c))))(
+        centres
+    )
+    assert_allclose(got[0].total, np.pi**2 / 3 + centres.var(1), rtol=1e-3)
+    laws = [[stats.logistic(c) for c in row] for row in centres]
+    wanted = [
+        np.mean([reference.total(Reference(p), Reference(*row), 0.1) for p in row]) for row in laws
+    ]
+    assert_allclose(got[1], wanted, rtol=2e-3)
