@@ -25,6 +25,8 @@ TOLERANCE = 2e-3
 # Steps of 0.01, and finer ones towards both ends, where tails and peaks make curves cross.
 ENDS = np.array([0.001, 0.002, 0.005])
 ALPHAS = np.concatenate([ENDS, np.arange(1, 100) / 100, 1 - ENDS[::-1]])
+# At a pole the last few regions are narrower than floats can tell. The others still decide.
+MAX_UNRESOLVED = 0.05
 UNBOUNDED = "p must declare a bounded support, or else support_volume must be given"
 
 
@@ -43,7 +45,7 @@ class Rearrangement(NamedTuple):
 
 
 class Order(NamedTuple):
-    """How one density's spread compares with another's. None holds where a volume is NaN."""
+    """How one density's spread compares with another's. None holds in an unresolved row."""
 
     less: Bool[Array, "*batch"]
     greater: Bool[Array, "*batch"]
@@ -147,7 +149,7 @@ def levelling_order(
         raise ValueError("p and other must have one event_shape, and be both discrete or neither")
     common_shape(p=structure.batch_shape(p), other=structure.batch_shape(other))
     own, others = (alpha_volume(d, alpha, resolution=resolution, key=key) for d in (p, other))
-    known = ~(jnp.isnan(own) | jnp.isnan(others)).any(-1)
+    known = (jnp.isnan(own) | jnp.isnan(others)).mean(-1) <= MAX_UNRESOLVED
     below = (own < (1 - tolerance) * others).any(-1)
     above = (others < (1 - tolerance) * own).any(-1)
     verdicts = below & ~above, above & ~below, ~below & ~above, below & above
