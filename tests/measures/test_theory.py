@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import steps
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -66,6 +66,7 @@ def spread(theta, factor):
 
 
 @given(seeds)
+@example(23766)  # a small region around the taller of two far-apart peaks
 def test_log_volume_is_a_cross_entropy(seed):
     rng = np.random.default_rng(seed)
     p = two_peaks(*rng.uniform([0.1, 0, 0.2, 0.2], [0.9, 8, 2, 2], (ENSEMBLES, 4)).T)
