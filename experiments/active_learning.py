@@ -1,0 +1,185 @@
+"""Active learning by each epistemic measure and at random, on the paper's four data sets."""
+
+import hashlib
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+import tyro
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import questjax as qj
+from questjax import plot
+from questjax.data import particles, synthetic
+from questjax.tasks import active
+from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
+from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
+
+Dataset = Literal["gaussian", "skewed", "bimodal", "particles"]
+DATASETS = get_args(Dataset)
+
+# The paper's sizes: a first batch and five more use up the pool, and the test set is half as large.
+BATCH, ROUNDS, POOL_BATCHES, TEST_BATCHES = 200, 5, 6, 3
+# A small particle file gets smaller batches, down to what a model of ten inputs can learn from.
+SMALLEST_BATCH = 50
+PARTICLE_FILE = "particles.npz"
+
+WITH_ORACLE = {measure: measure for measure in ("random", *active.MEASURES)}
+NO_ORACLE = {measure: f"{measure}, no oracle" for measure in ("variance", "entropy")}
+
+Results = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Run):
+    model: ModelName = "experts"
+    """The model that is refitted in every round."""
+    datasets: tuple[Dataset, ...] = DATASETS
+    """The data sets to run on."""
+    particles: Path | None = None
+    """An .npz file with X (states × inputs) and y (states × rollouts), in place of our own data."""
+
+
+def particle_data(options: Options) -> particles.ParticleData:
+    """The data in the file that was asked for, or those that the run has kept, or new ones."""
+    kept = [folder / PARTICLE_FILE for folder in (options.out, *options.merge)]
+    if path := options.particles or next(filter(Path.exists, kept), None):
+        data = particles.load(path)
+        if len(data.x) < (least := SMALLEST_BATCH * (POOL_BATCHES + TEST_BATCHES)):
+            raise ValueError(f"{path} has {len(data.x)} states, and at least {least} are needed")
+        print(f"Particle data from {path}: {data.x.shape[1]} inputs vary")
+    else:
+        training, rolling, checking = jax.random.split(jax.random.key(0), 3)
+        policy = particles.train_policy(training)
+        greedy = particles.roll_out(checking, policy, rollouts=1, epsilon=0)
+        print(
+            f"The greedy policy reaches the goal from {greedy.arrived.mean():.1%} of fresh states"
+        )
+        data = particles.as_data(particles.roll_out(rolling, policy))
+    rarer_side = np.minimum((data.y < 0).mean(1), (data.y > 0).mean(1))
+    print(
+        f"Each side has over a tenth of the rollouts in {np.mean(rarer_side > 0.1):.1%} of states"
+    )
+    return particles.ParticleData(*(np.asarray(part, float) for part in data))
+
+
+def run_dataset(seed: int, name: str, model: ModelName, data: Any) -> Results:
+    """The learning curve of every measure, for one seed and one data set."""
+    key = jax.random.fold_in(jax.random.key(seed), DATASETS.index(name))
+    data_key, label_key, learning_key = jax.random.split(key, 3)
+    batches = POOL_BATCHES + TEST_BATCHES
+    batch = min(BATCH, len(data.x) // batches) if name == "particles" else BATCH
+    pool, test = parts = slice(POOL_BATCHES * batch), slice(POOL_BATCHES * batch, batches * batch)
+    if name == "particles":
+        order = np.asarray(jax.random.permutation(data_key, len(data.x)))
+        x, rollouts = data.x[order], data.y[order]
+        labels = jax.random.randint(label_key, (len(x),), 0, rollouts.shape[1])
+        y = rollouts[np.arange(len(x)), labels]
+        oracle, test_truth = (qj.KernelDensity(rollouts[part]) for part in parts)
+    else:
+        x, y = synthetic.sample(data_key, name, batches * batch)
+        oracle, test_truth = (synthetic.conditional(name, x[part]) for part in parts)
+        x = synthetic_inputs(model, x)
+
+    scores: dict[str, active.Score] = {"random": active.at_random}
+    scores |= {measure: active.epistemic(measure, oracle) for measure in active.MEASURES}
+    scores |= {label: active.epistemic(measure) for measure, label in NO_ORACLE.items()}
+    curves = active.learning_curves(
+        learning_key,
+        model_named(model),
+        x[pool],
+        y[pool],
+        scores,
+        x_test=x[test],
+        test_truth=test_truth,
+        initial=batch,
+        batch=batch,
+        rounds=ROUNDS,
+    )
+    errors = {f"{name}/{label}": curve.mode_error for label, curve in curves.items()}
+    return errors | {f"{name}/labelled": curves["random"].labelled}
+
+
+def curve_rows(results: Results, datasets: list[str], labels: dict[str, str]) -> list[tuple]:
+    rows: list[tuple] = [("dataset", "measure", "labelled", "mode_error", "standard_error")]
+    for name in datasets:
+        for measure, label in labels.items():
+            columns = results[f"{name}/labelled"][0], *mean_and_error(results[f"{name}/{label}"])
+            rows += [(name, measure, *row) for row in zip(*columns, strict=True)]
+    return rows
+
+
+def paired_rows(results: Results, datasets: list[str]) -> list[tuple]:
+    """Each measure against random, seed by seed, over the rounds in which their labels differ."""
+    rows: list[tuple] = [("dataset", "measure", "mode_error", "minus_random", "standard_error")]
+    for name in datasets:
+        random = results[f"{name}/random"][:, 1:-1].mean(1)
+        for label in (*WITH_ORACLE.values(), *NO_ORACLE.values()):
+            error = results[f"{name}/{label}"][:, 1:-1].mean(1)
+            rows.append((name, label, error.mean(), *mean_and_error(error - random)))
+    return rows
+
+
+def draw(results: Results, datasets: list[str]) -> Figure:
+    figure = Figure(figsize=(4 * len(datasets), 3.6), layout="constrained")
+    for name, ax in zip(datasets, figure.subplots(1, len(datasets), squeeze=False)[0], strict=True):
+        means, errors = {}, {}
+        for label in (*WITH_ORACLE.values(), *NO_ORACLE.values()):
+            means[label], errors[label] = mean_and_error(results[f"{name}/{label}"])
+        labelled = results[f"{name}/labelled"][0]
+        plot.curves(
+            labelled, means, errors, xlabel="labels", ylabel="mode error", title=name, ax=ax
+        )
+        ax.legend().remove()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def main(options: Options) -> None:
+    datasets = [name for name in DATASETS if name in options.datasets]
+    if not datasets or (options.particles and "particles" not in datasets):
+        raise ValueError("--datasets must name a data set, and particles if --particles is given")
+    data = particle_data(options) if "particles" in datasets else None
+    settings = {
+        "experiment": "active learning",
+        "model": options.model,
+        "model_settings": asdict(model_named(options.model)),
+        "datasets": datasets,
+        "batch": BATCH,
+        "rounds": ROUNDS,
+        # Training a policy on other hardware gives other data, whose seeds must not be mixed in.
+        "particle_data": data and hashlib.sha256(np.hstack(data).tobytes()).hexdigest(),
+    }
+
+    def compute(seed: int) -> Results:
+        keep_particles()
+        runs = (run_dataset(seed, name, options.model, data) for name in datasets)
+        return {name: values for run in runs for name, values in run.items()}
+
+    def keep_particles() -> None:
+        if data and not options.particles and not (options.out / PARTICLE_FILE).exists():
+            particles.save(options.out / PARTICLE_FILE, data)
+
+    results = options.complete(settings, compute, progress=lambda seeds: tqdm(seeds, unit="seed"))
+    if results is None:
+        print("This job's seeds are done. The summary follows when those of the other jobs are in.")
+        return
+    header, *rows = paired = paired_rows(results, datasets)
+    write_csv(options.out / "summary.csv", curve_rows(results, datasets, WITH_ORACLE))
+    write_csv(options.out / "summary_no_oracle.csv", curve_rows(results, datasets, NO_ORACLE))
+    write_csv(options.out / "paired.csv", paired)
+    write_png(options.out / "active_learning.png", draw(results, datasets))
+    print("{:10} {:20} {:>10} {:>12} {:>14}".format(*header))
+    for row in rows:
+        print("{:10} {:20} {:10.4f} {:+12.4f} {:14.4f}".format(*row))
+
+
+if __name__ == "__main__":
+    try:
+        main(tyro.cli(Options, description=__doc__))
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
