@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -147,7 +147,7 @@ def main(options: Options) -> None:
     settings = {
         "experiment": "active learning",
         "model": options.model,
-        "model_settings": asdict(model_named(options.model)),
+        "model_settings": vars(model_named(options.model)),
         "datasets": datasets,
         "batch": BATCH,
         "rounds": ROUNDS,
@@ -183,3 +183,5 @@ if __name__ == "__main__":
         main(tyro.cli(Options, description=__doc__))
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped. The finished seeds are kept, and the same command resumes.")

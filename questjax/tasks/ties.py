@@ -1,5 +1,6 @@
 """The distance to a density's mode, when several points tie for it."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -31,7 +32,7 @@ def tied_modes(p: Distribution) -> Float[np.ndarray, "point row"]:
     points = np.linspace(low[used], high[used], POINTS, dtype=low.dtype)
     if p.support.is_discrete:
         points = points.round()
-    height = np.where(np.isnan(points), -np.inf, _log_density(p, points))
+    height = np.where(np.isnan(points), -np.inf, _log_density(p, jnp.asarray(points)))
     around = np.pad(height, [(1, 1), (0, 0), (0, 0)], mode="edge")
     summit = (height >= np.maximum(around[:-2], around[2:])) & (height >= height.max((0, 1)) - TIE)
     return np.where(summit, points, np.nan).reshape(-1, low.shape[1])

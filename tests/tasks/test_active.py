@@ -66,6 +66,16 @@ def test_scores_share_the_start_and_the_end_and_do_not_affect_each_other():
     assert_array_equal(run({"alone": active.at_random})["alone"].masks, curves["random"].masks)
 
 
+def test_other_counts_of_labels_compile_nothing(caplog):
+    scores = {"variance": active.epistemic("variance")}
+    run(scores)
+    with jax.log_compiles():
+        run(scores, initial=7, batch=5, seed=1)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(X)
+        assert "Compiling" in caplog.text
+
+
 def test_random_labels_every_row_equally_often():
     curves = [run({"": active.at_random}, seed=seed, rounds=1)[""] for seed in range(150)]
     assert_allclose(np.mean([c.masks[1] for c in curves], axis=0), 14 / 30, atol=0.16)

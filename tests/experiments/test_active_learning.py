@@ -1,0 +1,140 @@
+import csv
+import os
+import runpy
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
+from numpy.testing import assert_allclose
+
+from questjax.data import particles
+
+SCRIPT = Path(__file__).parents[2] / "experiments" / "active_learning.py"
+TABLES = ("summary.csv", "summary_no_oracle.csv", "paired.csv")
+SEEDS = 3
+
+
+def run(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [str(SCRIPT), *map(str, arguments)])
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+
+
+def read(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def small_data(seed, states=450):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (states, 2))
+    return particles.ParticleData(x, x[:, :1] + 0.1 * rng.normal(size=(states, 12)))
+
+
+@pytest.fixture(scope="module")
+def options(tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "small.npz"
+    particles.save(path, small_data(0))
+    return ["--datasets", "particles", "--particles", str(path), "--seeds", str(SEEDS)]
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    """An environment in which another process finds the programs that this one has compiled."""
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path_factory.mktemp("cache")),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: getattr(jax.config, name) for name in settings}
+
+    def apply(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    apply(settings)
+    yield os.environ | {name.upper(): str(value) for name, value in settings.items()}
+    apply(before)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory, options, cache):
+    out = tmp_path_factory.mktemp("unbroken")
+    run("--out", out, *options)
+    return out
+
+
+def test_summaries_are_those_of_the_stored_seeds(unbroken):
+    seeds = [dict(np.load(unbroken / "seeds" / f"{seed}.npz")) for seed in range(SEEDS)]
+
+    def errors(label):
+        return np.array([seed[f"particles/{label}"] for seed in seeds])
+
+    summary, no_oracle, paired = (read(unbroken / name) for name in TABLES)
+    assert list(summary[0]) == ["dataset", "measure", "labelled", "mode_error", "standard_error"]
+    assert [row["measure"] for row in summary[::6]] == [
+        *("random", "variance", "entropy", "local", "integrated")
+    ]
+    assert [row["measure"] for row in no_oracle[::6]] == ["variance", "entropy"]
+    for rows, suffix in [(summary, ""), (no_oracle, ", no oracle")]:
+        for row in rows:
+            values = errors(row["measure"] + suffix)[:, int(row["labelled"]) // 50 - 1]
+            assert float(row["mode_error"]) == pytest.approx(values.mean())
+            assert float(row["standard_error"]) == pytest.approx(values.std(ddof=1) / SEEDS**0.5)
+    assert len(paired) == 7
+    for row in paired:
+        gaps = (errors(row["measure"]) - errors("random"))[:, 1:5].mean(1)
+        got = float(row["minus_random"]), float(row["standard_error"])
+        assert_allclose(got, [gaps.mean(), gaps.std(ddof=1) / SEEDS**0.5], atol=1e-12)
+    # The oracles' modes scatter by about half the noise; a mismatch of rows would give 0.7.
+    assert 0.01 < errors("random")[:, -1].mean() < 0.1
+    assert (errors("variance") != errors("variance, no oracle")).any()
+    assert (unbroken / "active_learning.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one(unbroken, options, cache, tmp_path):
+    # With this many seeds to go, the kill always lands in the middle of the run.
+    command = [sys.executable, SCRIPT, "--out", tmp_path, *options, "--seeds", "1000"]
+    environment = cache | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    first = tmp_path / "seeds" / "0.npz"
+    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
+        try:
+            while not first.exists():
+                assert process.poll() is None
+                time.sleep(0.01)
+        finally:
+            process.kill()
+    assert not (tmp_path / "summary.csv").exists()
+    written = first.stat().st_mtime_ns
+    run("--out", tmp_path, *options)
+    assert first.stat().st_mtime_ns == written
+    for name in TABLES:
+        assert (tmp_path / name).read_text() == (unbroken / name).read_text()
+
+
+def test_other_particle_data_are_refused_and_nothing_changes(unbroken, options, tmp_path):
+    particles.save(tmp_path / "other.npz", small_data(1))
+    before = contents(unbroken)
+    with pytest.raises(SystemExit, match=r"other settings \(particle_data"):
+        run("--out", unbroken, *options, "--particles", tmp_path / "other.npz")
+    assert contents(unbroken) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent.npz", "No such file"), ("few.npz", "at least 450")]
+)
+def test_a_bad_particle_file_gives_one_line_and_no_folder(tmp_path, name, message):
+    particles.save(tmp_path / "few.npz", small_data(0, states=20))
+    with pytest.raises(SystemExit, match=message) as refusal:
+        run("--out", tmp_path / "out", "--particles", tmp_path / name)
+    assert "\n" not in refusal.value.code
+    assert not (tmp_path / "out").exists()
