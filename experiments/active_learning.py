@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -27,6 +28,8 @@ BATCH, ROUNDS, POOL_BATCHES, TEST_BATCHES = 200, 5, 6, 3
 # A small particle file gets smaller batches, down to what a model of ten inputs can learn from.
 SMALLEST_BATCH = 50
 PARTICLE_FILE = "particles.npz"
+# Each thread compiles and runs a data set; more would raise the peak of memory.
+THREADS = 2
 
 WITH_ORACLE = {measure: measure for measure in ("random", *active.MEASURES)}
 NO_ORACLE = {measure: f"{measure}, no oracle" for measure in ("variance", "entropy")}
@@ -157,8 +160,11 @@ def main(options: Options) -> None:
 
     def compute(seed: int) -> Results:
         keep_particles()
-        runs = (run_dataset(seed, name, options.model, data) for name in datasets)
-        return {name: values for run in runs for name, values in run.items()}
+        # Calls this small use one core each. NumPyro traces models on one stack for all threads.
+        with ThreadPoolExecutor(1 if options.model == "bayesian" else THREADS) as threads:
+            # The particles take longest, so they start first.
+            runs = threads.map(lambda d: run_dataset(seed, d, options.model, data), datasets[::-1])
+            return {name: values for run in runs for name, values in run.items()}
 
     def keep_particles() -> None:
         if data and not options.particles and not (options.out / PARTICLE_FILE).exists():
