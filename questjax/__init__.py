@@ -5,6 +5,7 @@ from questjax.densities.grid import GridDensity
 from questjax.densities.kernel import KernelDensity
 from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
+from questjax.measures.monte_carlo import monte_carlo_volume
 from questjax.measures.orderings import (
     decreasing_rearrangement,
     gini,
@@ -14,7 +15,6 @@ from questjax.measures.orderings import (
 )
 from questjax.measures.posterior.members import posterior_members
 from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
-from questjax.measures.monte_carlo import monte_carlo_volume
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
 from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
@@ -46,8 +46,8 @@ __all__ = [
     "levelling_order",
     "lorenz_curve",
     "mode",
-    "monte_carlo_volume",
     "mode_risk",
+    "monte_carlo_volume",
     "posterior_members",
     "posterior_volume",
     "predictive",

@@ -61,7 +61,7 @@ class GridDensity(Distribution):
         return constraints.interval(self.grid[..., 0], self.grid[..., -1])
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return self.log_prob_from_origin(value - self.origin)
+        return self.log_prob_from_origin(jnp.asarray(value) - self.origin)
 
     def log_prob_from_origin(self, offset: Array) -> Array:
         """The log density at `origin + offset`, without the rounding of that sum."""
@@ -101,7 +101,7 @@ class GridDensity(Distribution):
         return self._moment(self._moment(jnp.zeros_like(self.origin), 1), 2)
 
 
-def _is_monotone(grid: np.ndarray) -> np.ndarray:
+def _is_monotone(grid: np.ndarray) -> Any:
     steps = np.diff(grid.astype(float))
     return (steps >= 0).all(-1) ^ (steps <= 0).all(-1)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
@@ -87,7 +86,7 @@ def kullback_leibler(pair: Pair) -> Array:
     def log_ratio(y: Array, level: Array) -> Array:
         return level + jnp.log(p.scale) - q.source.log_density(y - shift) - lost
 
-    stack = Stack((pair.stack.entries[0], None), pair.stack.count)
+    stack = Stack((pair.stack.entries[0], None), pair.stack.used)
     rule = (0.5 - GAUSS_OFFSET, 0.5), (0.5 + GAUSS_OFFSET, 0.5)
     value = _expectation((p, q), stack, log_ratio, rule, lowered=True, slack=1e-3)
     if p.source.atom or q.source.atom:
@@ -134,7 +133,7 @@ def _expectation(
     """
     table = tables[0]
 
-    def terms(entry: tuple[Any, None], live: bool) -> tuple[Array, ...]:
+    def terms(entry: tuple[Any, None], live: bool) -> tuple[Any, ...]:
         cells = entry[0] if lowered else entry[0].lowered(table.reference)
         span = (0, 1, 1) if cut is None else cells.span(cut)
         weights = jnp.array([w for _, w in rule], cells.left.dtype).reshape(

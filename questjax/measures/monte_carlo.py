@@ -63,7 +63,7 @@ def _estimate(p: Distribution, key: Array, alpha: Array, *, draws: int) -> LogVo
                 return term, term**2, jnp.where(inside, volume, 0) ** 2
 
             total, squares, inner_squares = table.sum(moments)
-            error = jnp.sqrt(jnp.maximum(squares - total**2 / table.stack.count, 0))
+            error = jnp.sqrt(jnp.maximum(squares - total**2 / table.stack.used, 0))
             log_volume = jnp.log(region.scaled_volume(table, knot, cut) / table.scale)
             known = region.is_possible(table, alpha) & (inner_squares < 1 / FEWEST_EFFECTIVE_DRAWS)
             found = log_volume + table.source.log_unit, error

@@ -101,7 +101,7 @@ def check_pair(truth: Any, other: Any, name: str, resolution: float, key: Array 
     queries.check_density(other, resolution, key, name)
     if truth.event_shape != other.event_shape:
         raise ValueError(
-            f"truth and {name} need one event shape, not {truth.event_shape} and {other.event_shape}"
+            f"truth and {name} differ in event shape: {truth.event_shape}, {other.event_shape}"
         )
     if bool(truth.support.is_discrete) != bool(other.support.is_discrete):
         raise ValueError(f"truth and {name} must be both discrete or both continuous")

@@ -72,8 +72,8 @@ def uncertainty(
             or not 1 <= theta.shape[-1] <= epistemic.MOST_COORDINATES
         ):
             raise ValueError(
-                f"theta must have shape (..., {shape[-1]} members, 1 to {epistemic.MOST_COORDINATES} "
-                f"coordinates), not {theta.shape}; for more coordinates use posterior_volume"
+                f"theta must have shape (..., {shape[-1]}, coordinates), not {theta.shape}; for "
+                f"more than {epistemic.MOST_COORDINATES} coordinates use posterior_volume"
             )
         common_shape(theta=theta.shape[:-2], members=shape[:-1])
     alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)

@@ -97,7 +97,7 @@ def map_rows(
     def on_chunk(live: bool, size: int, leaves: list[Array]) -> T:
         labelled = (
             structure.relabelled(a, (size, *extra)) if is_distribution(a) else a
-            for a, extra in zip(tree.unflatten(leaves), own, strict=True)
+            for a, extra in zip(jax.tree.unflatten(tree, leaves), own, strict=True)
         )
         return kernel(Rows((size,), dtype, live), *labelled)
 

@@ -233,7 +233,7 @@ def _solve(
         level = clip(level, low.level + inset, high.level - inset)
         level = loops.settled(level)
         # The last round only interpolates.
-        knot = _within(probe(table.with_count(table.stack.count * going), level), low, high)
+        knot = _within(probe(table.with_used(table.stack.used * going), level), low, high)
         knot = loops.settled(knot)
         below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
         return (

@@ -14,7 +14,8 @@ PLATEAU = 4e-6
 
 def intervals(table: Table, cut: Cut, most: int) -> tuple[Array, Array]:
     """The ends (*cut, most, 2) of the first pieces, NaN-padded, and how many pieces there are."""
-    whole = Cut(cut.level, *[jnp.where(cut.share > 0, cut.low, cut.high) - PLATEAU] * 2, cut.share)
+    plateau = jnp.where(cut.share > 0, cut.low, cut.high) - PLATEAU
+    whole = cut._replace(low=plateau, high=plateau)
     slots = jnp.arange(most).reshape(-1, *[1] * cut.level.ndim)
 
     def step(state: tuple[Array, ...], cells: Any) -> tuple[Array, ...]:
@@ -37,7 +38,7 @@ def intervals(table: Table, cut: Cut, most: int) -> tuple[Array, Array]:
 
     nothing = jnp.full((most, *cut.level.shape), jnp.nan, cut.level.dtype)
     start = jnp.zeros(cut.level.shape, int), jnp.full_like(cut.level, -jnp.inf), nothing, nothing
-    count, _, starts, stops = lax.fori_loop(0, table.stack.count, one, start)
+    count, _, starts, stops = lax.fori_loop(0, table.stack.used, one, start)
     if table.source.discrete:
         starts, stops = starts + 0.5, stops - 0.5
     ends = jnp.stack([starts, stops]) * (not table.source.atom) + table.source.origin

@@ -85,6 +85,14 @@ def reduce(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
     )
 
 
+def highest(values: list[Array]) -> Array:
+    """The elementwise maximum, without the costly care for NaN of `jnp.maximum`."""
+    best = values[0]
+    for value in values[1:]:
+        best = jnp.where(value > best, value, best)
+    return best
+
+
 def argmax(terms: Array) -> Array:
     """The first place on the first axis where `terms` is largest."""
 

@@ -5,21 +5,17 @@ lays them or tries again with a shorter step. So the cells come out in order, wi
 easy density costs few steps while a needle or a pole gets as many as it needs.
 """
 
-import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops, native
+from questjax.regions import loops
 from questjax.regions.cells import EMPTY, Curved, Straight, clip
+from questjax.regions.laying import lay
 from questjax.regions.outline import Outline, sample
+from questjax.regions.quartic import Quartic
 from questjax.regions.table import Rough, Stack
-
-S = TypeVar("S")
 
 # The error allowed in the level of a cell that holds TYPICAL_MASS. A lighter cell matters only
 # to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.
@@ -47,66 +43,6 @@ class Walker(NamedTuple):
     rough: Rough | None
 
 
-def lay(
-    advance: Callable[[S], tuple[S, Any, Array]],
-    going: Callable[[S], Array],
-    state: S,
-    like: Any,
-    capacity: int,
-) -> tuple[Stack[Any], S, Array]:
-    """Run `advance`, which gives a state, some cells and whether to keep them, while `going`.
-
-    `like` is a tree of arrays, one for each array of the cells and with the shape of the rows.
-    Returns the kept cells, the last state, and which rows finished within `capacity` cells.
-    """
-    rows = jax.tree.leaves(like)[0].shape
-
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, store, used, steps, moving = carry
-        new, cells, keep = advance(state)
-        count = len(jax.tree.leaves(cells)[0])
-        keep &= moving
-        store = _append(store, jax.tree.map(lambda a: jnp.where(keep, a, 0), cells), used)
-        used += count * keep
-        state = loops.where(moving, new, state)
-        moving = going(state) & (used + 2 * count <= capacity) & (steps < 4 * capacity)
-        return state, store, used, steps + 1, moving
-
-    def run() -> tuple[Any, ...]:
-        store = jax.tree.map(lambda a: jnp.zeros((capacity, *rows), a.dtype), like)
-        start = state, store, jnp.zeros(rows, "int32"), 0, going(state)
-        last, store, used, _, _ = lax.while_loop(lambda c: loops.largest(c[-1]), step, start)
-        return store, used, last, ~going(last)
-
-    store, used, state, finished = native.stage(run)
-    return Stack(store, loops.largest(used)), state, finished
-
-
-def _append(store: S, cells: S, used: Array) -> S:
-    """Write each row's `cells` after its `used` entries."""
-    arrays, kind = jax.tree.flatten(store)
-
-    def by_row(store: list[Array], cells: list[Array], used: Array) -> list[Array]:
-        def write(row: Array, store: list[Array]) -> list[Array]:
-            at = loops.block(used, row, 1)[0], row.astype(used.dtype)
-            new = (
-                lax.dynamic_slice_in_dim(a, row, 1, 1, allow_negative_indices=False) for a in cells
-            )
-            put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
-            return [put(old, a, at) for old, a in zip(store, new, strict=True)]
-
-        return lax.fori_loop(0, len(used), write, store)
-
-    def at_once(store: list[Array], cells: list[Array], used: Array) -> list[Array]:
-        at = used + jnp.arange(len(cells[0]))[:, None], jnp.arange(len(used))
-        return [old.at[at].set(a) for old, a in zip(store, cells, strict=True)]
-
-    # A scatter can't be part of a CPU kernel, and anywhere else a loop over rows is slow.
-    flat = jax.tree.map(lambda a: a.reshape(len(a), -1), (arrays, jax.tree.leaves(cells)))
-    written = native.either(by_row, at_once, *flat, used.ravel())
-    return kind.unflatten(a.reshape(arrays[0].shape) for a in written)
-
-
 def continuous(
     outline: Outline, capacity: int, resolution: float
 ) -> tuple[Stack[Curved], Rough | None, Array]:
@@ -118,7 +54,7 @@ def continuous(
         nodes, edge = _nodes(outline, edges, walker)
         step = nodes[-1] - y
         levels = [walker.level, *loops.settled(sample(outline, nodes))]
-        quartic = _Quartic.through((nodes - y) / step, levels)
+        quartic = Quartic.through((nodes - y) / step, levels)
         excess = loops.settled(_excess(quartic, levels, step, resolution))
 
         # Samples that are negligible, with only such before them, are passed without a cell.
@@ -198,76 +134,7 @@ def discrete(outline: Outline, capacity: int) -> tuple[Stack[Straight], Array]:
     return stack, finished
 
 
-class _Quartic(NamedTuple):
-    """The polynomial through a step's five samples, in powers of the share of the step."""
-
-    start: Array
-    powers: tuple[Array, ...]
-    cubic: Array  # the larger third divided difference
-
-    @classmethod
-    def through(cls, places: Array, levels: list[Array]) -> "_Quartic":
-        """From the start's level, and those at `places` that rounding moved from the quarters."""
-        rises = [value - levels[0] for value in levels]
-        # Rounding must not put hills on a plateau.
-        noise = 8 * jnp.finfo(places.dtype).eps * (1 + jnp.abs(levels[0]))
-        flat = _highest([jnp.abs(rise) for rise in rises[1:]]) <= noise
-        moved = [
-            rises[i] + 2 * (rises[i + 1] - rises[i - 1]) * (i / 4 - places[i - 1])
-            for i in (1, 2, 3)
-        ]
-        a, b, c, d = loops.settled([jnp.where(flat, 0, rise) for rise in (*moved, rises[4])])
-        a, b, c, d = a, b - 2 * a, c - 3 * (b - a), d - 4 * (c + a) + 6 * b
-        powers = (
-            4 * a - 2 * b + 4 / 3 * c - d,
-            8 * (b - c) + 22 / 3 * d,
-            32 / 3 * c - 16 * d,
-            32 / 3 * d,
-        )
-        return cls(
-            levels[0], loops.settled(powers), 32 / 3 * _highest([jnp.abs(c), jnp.abs(c + d)])
-        )
-
-    def rise(self, t: Array | float) -> Array:
-        a, b, c, d = self.powers
-        return t * (a + t * (b + t * (c + t * d)))
-
-    def slope(self, t: Array | float) -> Array:
-        a, b, c, d = self.powers
-        return a + t * (2 * b + t * (3 * c + t * 4 * d))
-
-    def cells(self, left: Array, right: Array) -> Curved:
-        """The two halves of the step, ended early at a peak or valley so that both are monotone."""
-        _, b, c, d = self.powers
-        # A turn this close to the start is the one at which the last step ended.
-        slopes = self.slope(1e-3), self.slope(0.5), self.slope(1.0)
-        early, late = slopes[0] * slopes[1] < 0, slopes[1] * slopes[2] < 0
-        before, after = loops.where(early, slopes[:2], slopes[1:])
-        offset = jnp.where(early, 0.0, 0.5).astype(left.dtype)
-        turn = offset + before / (before - after) / 2
-        for _ in range(2):
-            bend = 2 * b + turn * (6 * c + turn * 12 * d)
-            turn = clip(turn - self.slope(turn) / bend, offset, offset + 0.5)
-        middle = jnp.where(early, turn, 0.5)
-        last = jnp.where(early, 0.5, jnp.where(late, turn, 1))
-        middle, last = loops.settled((middle, last))
-        low, high = jnp.stack([jnp.zeros_like(last), middle]), jnp.stack([middle, last])
-        start, end = self.rise(low), self.rise(high)
-        # Two Gauss points give the cell the quartic's mean, which the midpoint would not.
-        centre, spread = (low + high) / 2, (high - low) / math.sqrt(12)
-        bulge = 3 * (self.rise(centre - spread) + self.rise(centre + spread) - start - end)
-        start, end = self.start + start, self.start + end
-        drop = jnp.abs(end - start)
-        return Curved(
-            left + low * (right - left),
-            jnp.where(high == 1, right, left + high * (right - left)),
-            start,
-            end,
-            clip(bulge, -drop, drop),
-        )
-
-
-def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: float) -> Array:
+def _excess(quartic: Quartic, levels: list[Array], step: Array, resolution: float) -> Array:
     """How many times too long a step is."""
     # The place of a peak is worth full resolution, however coarse the rest.
     peak = (quartic.slope(-0.1) > 0) & (quartic.slope(1.1) < 0)
@@ -276,7 +143,7 @@ def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: flo
         for r in (max(resolution, 1), max(resolution, 0.5))
     )
     error, stretch = (jnp.where(peak, *pair) for pair in zip(usual, coarse, strict=True))
-    mass = step * jnp.exp(_highest(levels))
+    mass = step * jnp.exp(loops.highest(levels))
     lighter = clip(
         jnp.sqrt(jnp.sqrt(2 * TYPICAL_MASS / mass)), 1, LARGEST_ERROR / jnp.maximum(error, ERROR)
     )
@@ -285,9 +152,9 @@ def _excess(quartic: _Quartic, levels: list[Array], step: Array, resolution: flo
     # A parabola through three points of half a step misses a cubic by this share of it.
     missed = 0.006 * quartic.cubic
     halves = [levels[:3], levels[2:]]
-    drop = _highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
-    bulge = _highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
-    excess = _highest(
+    drop = loops.highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
+    bulge = loops.highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
+    excess = loops.highest(
         [jnp.exp(jnp.log(missed / allowed) / 3), drop / latitude, jnp.sqrt(bulge) / latitude]
     )
     return jnp.where(excess < 1e3, excess, 1e3)
@@ -359,13 +226,6 @@ def _stride(outline: Outline, y: Array) -> Array:
 def _margin(outline: Outline, y: Array) -> Array:
     size = jnp.abs(y) if outline.shift is None else jnp.abs(y) + jnp.abs(outline.shift)
     return jnp.maximum(MARGIN * jnp.finfo(y.dtype).eps * size, 1e-30)
-
-
-def _highest(values: list[Array]) -> Array:
-    highest = values[0]
-    for value in values[1:]:
-        highest = jnp.where(value > highest, value, highest)
-    return highest
 
 
 def _column(values: list[float], like: Array) -> Array:

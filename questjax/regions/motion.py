@@ -31,7 +31,7 @@ change.defjvps(lambda tangent, _result, _value: tangent)
 
 
 class Motion(NamedTuple):
-    """The relative change of a cell's width, and the change of its level and place at each Gauss point."""
+    """A cell's relative change of width, and its change of level and place at each Gauss point."""
 
     width: Array
     levels: Array

@@ -23,14 +23,15 @@ T = TypeVar("T")
 
 # What that compiler is known to take. A stage with anything else, which a user's `log_prob` may
 # well hold, runs in the ordinary way.
-SUPPORTED = frozenset(
-    """abs add and argmax argmin broadcast_in_dim ceil closed_call concatenate
-    convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice either eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
-    reduce_and reduce_or rem reshape rev round rsqrt scan select_n shift_right_arithmetic sign sin slice split sqrt square
-    squeeze stack stage stop_gradient sub tanh transpose unstack while xor""".split()
-)
+PRIMITIVES = """
+abs add and argmax argmin broadcast_in_dim ceil closed_call concatenate convert_element_type copy
+cos custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice either eq erf erfc exp
+expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min
+mul ne neg not optimization_barrier or pad pow reduce_and reduce_or rem reshape rev round rsqrt
+scan select_n shift_right_arithmetic sign sin slice split sqrt square squeeze stack stage
+stop_gradient sub tanh transpose unstack while xor
+"""
+SUPPORTED = frozenset(PRIMITIVES.split())
 # Larger reductions of floats go to a library, which can't be called from inside a kernel.
 REDUCTIONS = frozenset({"reduce_max", "reduce_min", "reduce_sum"})
 LARGEST_REDUCTION = 1024
@@ -51,7 +52,9 @@ def either(
 ) -> list[Array]:
     """A new `state`: `inside(state, *rest)` within a kernel, else the same of `outside`."""
     leaves, tree = jax.tree.flatten((state, *rest))
-    ways = [lambda *leaves, way=way: way(*tree.unflatten(leaves)) for way in (inside, outside)]
+    ways = [
+        lambda *leaves, way=way: way(*jax.tree.unflatten(tree, leaves)) for way in (inside, outside)
+    ]
     return _either.bind(*leaves, inside=ways[0], outside=ways[1], count=len(state))
 
 

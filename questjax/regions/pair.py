@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from questjax.regions import loops, march
+from questjax.regions import loops
 from questjax.regions.cells import EMPTY, Curved, Points, Span, clip, points
+from questjax.regions.laying import lay
 from questjax.regions.table import Stack, Table, padded
 
 Affinity = Callable[[Array, Array], Array]
@@ -46,7 +47,7 @@ def paired(p: Table, q: Table) -> Pair:
     def cell(table: Table, index: Array) -> tuple[Any, Array]:
         last = table.stack.capacity - 1
         cells = loops.pick(table.stack.entries, jnp.minimum(index, last))
-        return cells.lowered(table.reference), (index > last) | (index >= table.stack.count)
+        return cells.lowered(table.reference), (index > last) | (index >= table.stack.used)
 
     def advance(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Any, Array]:
         i, j, y = state
@@ -76,10 +77,10 @@ def paired(p: Table, q: Table) -> Pair:
         return new, cells, laid
 
     zero = jnp.zeros(p.scale.shape, int)
-    start = zero, zero, jnp.full_like(p.scale, -jnp.inf)
+    start: tuple[Array, ...] = zero, zero, jnp.full_like(p.scale, -jnp.inf)
     capacity = padded(p.stack.capacity + max(q.stack.capacity, 2 * round(1 / PIECE_MASS)) + 2)
     like = jax.tree.map(lambda _: p.scale, (p.stack.entries, q.stack.entries[2:]))
-    stack, _, finished = march.lay(advance, lambda s: s[0] < p.stack.count, start, like, capacity)
+    stack, _, finished = lay(advance, lambda s: s[0] < p.stack.used, start, like, capacity)
     ours, theirs = stack.entries
     entries = ours, type(q.stack.entries)(ours.left, ours.right, *theirs), None
     return Pair(p, q, stack._replace(entries=entries), finished)

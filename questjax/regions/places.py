@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -12,7 +10,7 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
-from questjax.regions import curve, loops, queries, region
+from questjax.regions import cloud, loops, motion, queries, region
 from questjax.regions.batching import compiled, no_derivative
 from questjax.regions.cells import EMPTY, Points, clip, levels
 from questjax.regions.intervals import PLATEAU
@@ -22,6 +20,7 @@ from questjax.regions.table import Table
 # points, and halves them this many times.
 NEIGHBOURS = 64
 HALVINGS = 12
+NO_DERIVATIVE = "mode and hdr_level have no derivative; pass their arguments through stop_gradient"
 
 
 def hdr_level(
@@ -36,7 +35,7 @@ def hdr_level(
     >>> round(float(hdr_level(dist.Normal(0.0, 1.0), 1.96)), 3)
     0.05
     """
-    queries.check_density(p, resolution, True)
+    queries.check_density(p, resolution, key="optional")
     y = as_float(y)
     if y.shape[y.ndim - len(p.event_shape) :] != p.event_shape:
         raise ValueError(f"y must end in p's event shape {p.event_shape}; its shape is {y.shape}")
@@ -50,7 +49,7 @@ def mode(p: Distribution, *, resolution: float = 1.0) -> Float[Array, "*batch"]:
     >>> round(float(mode(dist.Gamma(3.0, 1.0))), 3)
     2.0
     """
-    if isinstance(p, Distribution) and queries.cloud.is_monte_carlo(p):
+    if isinstance(p, Distribution) and cloud.is_monte_carlo(p):
         raise ValueError("p has more than three dimensions; find its mode with an optimiser")
     queries.check_density(p, resolution, None)
     return _mode(p, resolution=resolution)
@@ -69,10 +68,10 @@ def _hdr_level(p: Distribution, y: Array, key: Array | None, *, resolution: floa
     y = jnp.expand_dims(y, [i - extra for i in asked if i >= extra])
 
     def question(table: Table, y: Array) -> Array:
-        return queries.each(lambda y: _alpha_at(table, y), table, y, len(event))
+        return queries.each(lambda y: _alpha_at(table, y) + _zero(table), table, y, len(event))
 
     found = queries.ask(
-        question, _fixed(p, "hdr_level"), _fixed(y, "hdr_level"), resolution=resolution, key=key
+        question, p, no_derivative(y, NO_DERIVATIVE), resolution=resolution, key=key
     )
     found = found.squeeze([i - extra for i in asked if i >= extra])
     return jnp.moveaxis(found, behind, asked)
@@ -80,22 +79,26 @@ def _hdr_level(p: Distribution, y: Array, key: Array | None, *, resolution: floa
 
 @compiled("resolution")
 def _mode(p: Distribution, *, resolution: float) -> Array:
-    find = _climb if p.event_shape else _highest
-    return queries.ask(find, _fixed(p, "mode"), resolution=resolution, key=None)
+    def question(table: Table) -> Array:
+        found = _climb(table) if p.event_shape else _highest(table)
+        return (found.T + _zero(table).T).T
+
+    return queries.ask(question, p, resolution=resolution, key=None)
 
 
-def _fixed(value: Any, name: str) -> Any:
-    if structure.is_distribution(value) and not structure.is_pytree(value):
-        return value
-    return no_derivative(
-        value, f"{name} has no derivative; pass its arguments through stop_gradient"
-    )
+def _zero(table: Table) -> Array:
+    """Zero, but an error to differentiate with respect to the density."""
+    source = table.source
+    if not source.live:
+        return jnp.zeros_like(table.scale)
+    place = source.origin if source.sites is None else source.sites[0][0]
+    return motion.change(no_derivative(source.log_density(place), NO_DERIVATIVE))
 
 
 def _alpha_at(table: Table, y: Array) -> Array:
     source = table.source
     if isinstance(table.stack.entries, Points):
-        level = source.log_density(y) + source.log_unit - table.reference
+        level = lax.stop_gradient(source.log_density(y)) + source.log_unit - table.reference
         known = ~jnp.isnan(y).any(tuple(range(level.ndim, y.ndim)))
         level = jnp.nan_to_num(level, nan=EMPTY, neginf=EMPTY)
     else:

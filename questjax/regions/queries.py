@@ -13,8 +13,8 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
 from questjax.densities.structure import Shape
-from questjax.regions import cloud, tabulate
-from questjax.regions.batching import Rows, chunk_size, map_rows
+from questjax.regions import cloud, refusals, tabulate
+from questjax.regions.batching import Rows, chunk_size, map_rows, no_derivative
 from questjax.regions.table import Table
 
 T = TypeVar("T")
@@ -29,8 +29,8 @@ def check_alpha(alpha: ArrayLike) -> Array:
     return as_float(alpha)
 
 
-def check_density(p: Any, resolution: float, key: Array | None, name: str = "p") -> None:
-    tabulate.check(p, name)
+def check_density(p: Any, resolution: float, key: object, name: str = "p") -> None:
+    refusals.check(p, name)
     if not isinstance(resolution, int | float) or not 0.25 <= resolution <= 64:
         raise ValueError(f"resolution must be a Python number from 0.25 to 64, not {resolution!r}")
     if key is None and cloud.is_monte_carlo(p):
@@ -42,7 +42,8 @@ def check_density(p: Any, resolution: float, key: Array | None, name: str = "p")
 
 def for_all_rows(value: ArrayLike, shape: Shape) -> Array:
     """`value` as an argument of `map_rows` that every row shares."""
-    return jnp.expand_dims(as_float(value), tuple(range(len(shape))))
+    value = no_derivative(as_float(value), "alpha, trim and max_penalty have no derivative")
+    return jnp.expand_dims(value, tuple(range(len(shape))))
 
 
 def ask(
@@ -66,7 +67,7 @@ def row_key(key: Array | None, shape: Shape) -> Array | None:
     return typed.reshape((1,) * len(shape))
 
 
-def first_key(keys: Array | None) -> Array | None:
+def first_key(keys: Array | None) -> Any:
     """Several dimensions are taken a row at a time, so a chunk has one key."""
     return None if keys is None else keys.ravel()[0]
 

@@ -12,7 +12,7 @@ from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import GAUSS_OFFSET
 from questjax.regions.table import DEPTH, Table
 
-# How close a probe must come to α. Volumes err by far less, and the ends of intervals by about that.
+# How close a probe must come to α. Intervals err by about that much, and volumes by far less.
 TOLERANCE = 3e-5
 # A region's volume or mass must be this many times what floats were too coarse to describe.
 FINER = 200

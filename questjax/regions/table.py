@@ -26,14 +26,14 @@ GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15),
 
 
 class Stack(NamedTuple, Generic[C]):
-    """Arrays of shape (capacity, *rows), of which no row uses more than `count` entries."""
+    """Arrays of shape (capacity, *rows), of which no row uses more than `used` entries."""
 
     entries: C
-    count: Array | int
+    used: Array | int
     dense: bool = False  # whether all rows use nearly all entries
 
     def fold(self, step: Callable[[T, C], T], start: T, *, reversible: bool = False) -> T:
-        """Fold `step` over blocks of entries, stopping at `count`.
+        """Fold `step` over blocks of entries, stopping at `used`.
 
         The arrays of `start` have shape (lanes, *queries, *rows), with `lanes` from `self.lanes`.
         Only a `reversible` fold can be differentiated in reverse mode.
@@ -46,7 +46,7 @@ class Stack(NamedTuple, Generic[C]):
 
             return step(state, jax.tree.map(widen, loops.block(self.entries, index, lanes)))
 
-        rounds = (self.count + lanes - 1) >> lanes.bit_length() - 1
+        rounds = (self.used + lanes - 1) >> lanes.bit_length() - 1
         if not reversible:
             return native.stage(lambda: lax.fori_loop(0, rounds, advance, start))
 
@@ -137,21 +137,21 @@ class Table:
         """The sum of `term` over the cells, whose levels are taken from the reference."""
         return self.stack.sum(lambda cells: term(cells.lowered(self.reference)))
 
-    def with_count(self, count: Array) -> "Table":
-        return dataclasses.replace(self, stack=self.stack._replace(count=count))
+    def with_used(self, used: Array) -> "Table":
+        return dataclasses.replace(self, stack=self.stack._replace(used=used))
 
     def with_source(self, **changes: Any) -> "Table":
         return dataclasses.replace(self, source=self.source._replace(**changes))
 
 
-def summarised(stack: Stack[Any], source: Source, tolerance: float = MASS_TOLERANCE) -> Table:
+def summarised(stack: Stack[Any], source: Source, tolerance: Any = MASS_TOLERANCE) -> Table:
     """The table of these cells, normalised, and marked unresolved if they miss some mass."""
     like = jax.tree.leaves(stack.entries)[-1]
     zeros = jnp.zeros((stack.lanes(like.shape[1:]), *like.shape[1:]), like.dtype)
 
     nothing = EMPTY if isinstance(stack.entries, Curved) else 0
 
-    def step(state: tuple[Array, ...], cells: Cells) -> tuple[Array, ...]:
+    def step(state: Any, cells: Cells) -> Any:
         lowest, highest, volume, mass = state
         low, high = cells.heights
         used = (cells.width > 0) & (high > nothing)

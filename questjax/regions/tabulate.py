@@ -1,7 +1,6 @@
 """From a distribution to its table: the one place that chooses the kind of cell."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ SEPARATE_COMPONENTS = 128
 # Knots that integrate a coverage curve to 1e-4. Heavy tails spread it over many decades of α.
 KNOTS = 40
 HEAVY_KNOTS = 64
-# Factors on the resolution: for a density that may have poles and heavy tails, and for a quick table.
+# Factors on the resolution: where there may be poles and heavy tails, and for a quick table.
 UNKNOWN = 1.5
 QUICK = 0.5
 # The smallest α of a mixture of normals, and of a quick one that is asked for no smaller.
@@ -115,41 +114,6 @@ def capacity(p: Distribution, resolution: float) -> int:
         # Each component may bring two edges, and each edge takes four cells.
         cells = CELLS + CELLS_PER_COMPONENT * (separate - 1) + 8 * components * _has_own_bounds(p)
     return padded(math.ceil(cells * max(resolution, 1)))
-
-
-def check(p: Any, name: str) -> None:
-    """Refuse what has no density with respect to volume or counting."""
-    if not isinstance(p, Distribution):
-        raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
-    if not isinstance(p.support, dist.constraints.Constraint):
-        raise ValueError(f"{name} must have a support")
-    structure.check_intact(p)
-    for part in structure.parts(p):
-        if reason := _refusal(part, part is structure.unwrapped(p)):
-            raise ValueError(f"{name} can't be measured: {type(part).__name__} {reason}")
-    if p.event_shape:
-        cloud.check(p, name)
-
-
-def _refusal(part: Distribution, whole: bool) -> str | None:
-    censored = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
-    spiked = dist.discrete.ZeroInflatedProbs, dist.discrete.HurdleProbs
-    if isinstance(part, dist.ImproperUniform | dist.Unit):
-        return "is not a probability distribution"
-    if isinstance(part, dist.MaskedDistribution) and part._mask is not True:
-        return "has no density where it is masked; measure its base_dist"
-    if isinstance(part, (*censored, dist.IntervalCensoredDistribution)):
-        return "mixes probabilities with densities; measure its base_dist"
-    if isinstance(part, spiked) and not part.base_dist.support.is_discrete:
-        return "mixes an atom at zero with a density; measure its base_dist"
-    if isinstance(part, dist.Delta) and (part.event_shape or not whole):
-        return "can be measured only by itself, and in one dimension"
-    if isinstance(part, dist.TransformedDistribution) and part.base_dist.support.is_discrete:
-        return "has a discrete base; measure its base_dist, whose regions count the same values"
-    if isinstance(part, dist.MixtureGeneral):
-        kinds = {bool(c.support.is_discrete) for c in part.component_distributions}
-        return "mixes discrete and continuous components" if len(kinds) > 1 else None
-    return None
 
 
 def _components(p: Distribution) -> int:

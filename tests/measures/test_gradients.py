@@ -135,9 +135,11 @@ def test_per_row_gradients_on_a_grid():
 
 
 def test_what_has_no_derivative_says_so():
-    with pytest.raises(ValueError, match="mode has no derivative"):
+    with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda loc: qj.mode(dist.Normal(loc, 1.0)))(0.0)
-    with pytest.raises(ValueError, match="hdr_level has no derivative"):
+    with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda y: qj.hdr_level(dist.Normal(0.0, 1.0), y))(0.5)
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda alpha: qj.alpha_volume(dist.Normal(), alpha))(0.5)
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.hessian(lambda scale: qj.alpha_volume(dist.Normal(0.0, scale), 0.1))(1.0)

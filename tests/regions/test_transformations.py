@@ -1,5 +1,7 @@
 """The same numbers under jit, vmap, chunks, float64 and either compiler; bad input and bad rows."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,7 @@ def test_regions_hold_their_mass_and_nest(parts):
     ends = np.asarray(qj.hdr(qj.GaussianMixture(*parts), ALPHAS).intervals, float)
     cdf = Reference.of_normals(*parts).cdf(ends)
     assert_allclose(np.nansum(cdf[..., 1] - cdf[..., 0], 1), 1 - ALPHAS, atol=5e-4)
-    for outer, inner in zip(ends[:-1], ends[1:], strict=True):
+    for outer, inner in itertools.pairwise(ends):
         for left, right in inner[~np.isnan(inner[:, 0])]:
             assert ((outer[:, 0] <= left) & (right <= outer[:, 1])).any()
 

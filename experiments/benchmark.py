@@ -1,0 +1,235 @@
+"""questjax beside NumPy, ArviZ and cgmm in one run, and its cost as the problem grows."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tyro
+from jax import Array
+from scipy import stats
+
+import questjax as qj
+from questjax.data import synthetic
+from questjax.models import Experts
+from questjax.regions import batching, native, outline, tabulate
+
+Part = Literal["measures", "draws", "experts", "scaling"]
+ALPHA = 0.1
+ALPHAS = np.r_[ALPHA, np.linspace(0.01, 0.99, 30)]
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
+    """The best time of `repeats` calls, what a first call took beyond that, and its result."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return min(times[1:]), max(times[0] - min(times[1:]), 0), result
+
+
+def report(what: str, seconds: float, compiling: float | None = None, note: str = "") -> None:
+    size, unit = (seconds * 1e6, "µs") if seconds < 1e-3 else (seconds * 1e3, "ms")
+    first = "" if compiling is None else f"{compiling:.1f} s"
+    print(f"| {what} | {size:,.{int(size < 100)}f} {unit} | {first} | {note} |", flush=True)
+
+
+def fitted_bimodal() -> tuple[Any, Array, Array]:
+    x, y = synthetic.sample(jax.random.key(0), "bimodal", 1000)
+    features = synthetic.expert_features(x)
+    return Experts().fit(jax.random.key(1), features, y), features, y
+
+
+def conditionals(rows: int, members: int = 10, components: int = 3) -> tuple[Any, Any]:
+    """The fitted ensemble and its truth. More members or components are jittered copies."""
+    x = jnp.linspace(-2, 2, rows)
+    found = fitted_bimodal()[0].members(synthetic.expert_features(x))
+    weights, loc, scale = (
+        jnp.tile(a, (members // 10, components // 3))
+        for a in (found.weights, found.loc, found.scale)
+    )
+    jitter = 0.02 * np.random.default_rng(0).normal(size=loc.shape[1:]) * (loc[0].size > 30)
+    return qj.GaussianMixture(weights, loc + jitter, scale), synthetic.conditional("bimodal", x)
+
+
+def sorted_volumes(density: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's Algorithm 1, with one sort for all α: thresholds and volumes."""
+    descending = -np.sort(-density)
+    last = np.searchsorted(np.cumsum(descending * cell), 1 - ALPHAS)
+    return descending[last], cell * (last + 1)
+
+
+def numpy_measures(members: np.ndarray, truth: np.ndarray) -> list[Any]:
+    """The twelve measures of one conditional on the paper's grids: 5,000 points and 100 × 100."""
+    (weights, loc, scale), flat = members, members.reshape(3, -1)
+    y = np.linspace((loc - 6 * scale).min(), (loc + 6 * scale).max(), 5000)
+    p, q = (
+        np.einsum("k,kn", w / s / w.sum(), np.exp(-(((y - m[:, None]) / s[:, None]) ** 2) / 2))
+        / np.sqrt(2 * np.pi)
+        + 1e-300
+        for w, m, s in (truth, flat)
+    )
+    step = y[1] - y[0]
+    (p_least, volumes), (q_least, _) = sorted_volumes(p, step), sorted_volumes(q, step)
+    overlaps = ((p >= p_least[:, None]) & (q >= q_least[:, None])) @ np.minimum(p, q) * step
+    totals = volumes * np.minimum((1 - ALPHAS) / (overlaps + 1e-300), 1e3)
+    means = (weights * loc).sum(1)
+    theta = np.stack([means, np.log((weights * (scale**2 + loc**2)).sum(1) - means**2) / 2])
+    a, b = np.linspace(theta.min(1) - 4 * theta.std(1), theta.max(1) + 4 * theta.std(1), 100).T
+    second_order = stats.gaussian_kde(theta)(np.reshape(np.meshgrid(a, b), (2, -1)))
+    spreads = sorted_volumes(second_order, (a[1] - a[0]) * (b[1] - b[0]))[1]
+    mean = step * p @ y
+    baselines = step * p @ (y - mean) ** 2, (mean - means.mean()) ** 2, -step * np.log([p, q]) @ p
+    curves = np.array([volumes, spreads, totals])
+    return [curves[:, 0], np.trapezoid(curves[:, 1:], ALPHAS[1:]), baselines]
+
+
+def evaluation_floor(*densities: qj.GaussianMixture) -> float:
+    """The time to evaluate each density at both ends and the middle of its own cells."""
+
+    def nodes_of(rows: batching.Rows, p: qj.GaussianMixture) -> Array:
+        cells = tabulate.tabulate(p, rows, 1.0, quick_from=jnp.array(ALPHA)).stack.entries
+        return jnp.stack([cells.left, cells.left + cells.width / 2]).T[:, :128]
+
+    def values_at(rows: batching.Rows, p: qj.GaussianMixture, y: Array) -> Array:
+        log_density = outline.of_gaussian_mixture(p, rows.shape, rows.dtype, 1e-6).log_density
+        return native.stage(lambda: jax.lax.map(log_density, y.transpose(1, 2, 0))).T
+
+    def over(kernel: Callable[..., Array]) -> Callable[..., Array]:
+        return jax.jit(
+            lambda p, *rest: batching.map_rows(kernel, p.batch_shape, p, *rest, chunk=64)
+        )
+
+    seconds = 0.0
+    for p in densities:
+        nodes = np.asarray(over(nodes_of)(p))
+        used = jnp.asarray(nodes[:, : round(nodes.any(-1).sum(1).mean())])
+        run = jax.tree_util.Partial(over(values_at), p, used)
+        seconds += timed(run)[0]
+    return seconds
+
+
+def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
+    members, truth = conditionals(rows)
+    arrays = [
+        np.stack([p.weights, p.loc, p.scale], 1).astype(float)[:: rows // slow_rows]
+        for p in (members, truth)
+    ]
+    slow, _, theirs = timed(lambda: [numpy_measures(*row) for row in zip(*arrays, strict=True)])
+    slow /= slow_rows
+    report("Twelve measures, Algorithm 1 in NumPy", slow)
+    jitted = jax.jit(qj.uncertainty)
+    for name, run in [("a plain call", qj.uncertainty), ("under `jax.jit`", jitted)]:
+        fast, compiling, ours = timed(jax.tree_util.Partial(run, members, truth))
+        apart = np.abs(np.array(ours.local).T[:: rows // slow_rows] / [r[0] for r in theirs] - 1)
+        note = f"{slow * rows / fast:.0f} × NumPy; local measures agree to {apart.max():.1%}"
+        report(f"Twelve measures, {name}", fast / rows, compiling, note)
+    one = jax.jit(lambda *both: qj.uncertainty(*both).local.aleatoric)
+    for name, work in [
+        ("Local aleatoric alone", lambda: one(members, truth)),
+        ("Twelve measures with no truth", lambda: qj.uncertainty(members)),
+    ]:
+        fast, compiling, _ = timed(work, 1)
+        report(name, fast / rows, compiling)
+    report(
+        "Floor: both densities at our nodes", evaluation_floor(qj.predictive(members), truth) / rows
+    )
+
+
+def draws(rows: int = 4000, slow_rows: int = 400) -> None:
+    import arviz
+
+    rng = np.random.default_rng(0)
+    values = rng.choice([-1.5, 1.5], (rows, 1000)) + 0.2 * rng.normal(size=(rows, 1000))
+
+    def error(volumes: Any) -> str:
+        errors = np.asarray(volumes)[:slow_rows] / (0.8 * stats.norm.isf(ALPHA / 2)) - 1
+        return f"median error {np.median(np.abs(errors)):.1%}"
+
+    def with_arviz() -> list[float]:
+        return [
+            np.diff(arviz.hdi(row, 1 - ALPHA, multimodal=True)).sum() for row in values[:slow_rows]
+        ]
+
+    slow, _, theirs = timed(with_arviz)
+    report("Region of 1,000 draws, ArviZ multimodal", slow / slow_rows, None, error(theirs))
+    on_device = jnp.asarray(values)
+    fast, compiling, ours = timed(lambda: qj.hdr_of_draws(on_device, ALPHA))
+    note = f"{slow / slow_rows * rows / fast:.0f} × ArviZ; {error(ours.volume)}"
+    report("Region of 1,000 draws, `hdr_of_draws`", fast / rows, compiling, note)
+
+
+def experts() -> None:
+    import cgmm
+
+    jax.clear_caches()
+    fast, compiling, (ours, *data) = timed(fitted_bimodal)
+    x, y = (np.asarray(a, float) for a in data)
+    start = time.perf_counter()
+    theirs = [
+        cgmm.MixtureOfExpertsRegressor(3, reg_covar=1e-4, random_state=member).fit(x[rows], y[rows])
+        for member, rows in enumerate(np.random.default_rng(0).integers(0, len(y), (10, len(y))))
+    ]
+    slow = time.perf_counter() - start
+    fit = np.mean([member.log_prob(x, y).mean() for member in theirs])
+    report("Ensemble by EM, cgmm", slow, None, f"log-likelihood {fit:.3f}")
+    note = f"{slow / fast:.0f} × cgmm; log-likelihood {ours.log_likelihood.mean():.3f}"
+    report("Ensemble by EM, `Experts`", fast, compiling, note)
+
+
+def cost(
+    rows: int, members: int, components: int, alphas: int, gradient: bool
+) -> tuple[float, ...]:
+    """The time, the time to compile and the peak memory of one case, in a process of its own."""
+    ensemble, truth = conditionals(rows, members, components)
+    alpha = np.linspace(0.1, 0.9, alphas)
+
+    def loss(ensemble: qj.GaussianMixture, truth: qj.GaussianMixture) -> Array:
+        return qj.uncertainty(ensemble, truth).local.total.sum()
+
+    run = jax.jit(jax.grad(loss) if gradient else lambda *both: qj.uncertainty(*both, alpha=alpha))
+    start = time.perf_counter()
+    ready = run.lower(ensemble, truth).compile()
+    compiling = time.perf_counter() - start
+    seconds = timed(lambda: ready(ensemble, truth), 1 if rows > 10_000 else 3)[0]
+    return seconds, compiling, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def scaling() -> None:
+    cases = {
+        f"{rows:,} conditionals": (rows, 10, 3, 1, False) for rows in (10**3, 10**4, 10**5, 10**6)
+    }
+    cases["10,000 conditionals, 100 members"] = (10_000, 100, 3, 1, False)
+    cases["10,000 conditionals, 30 components"] = (10_000, 10, 30, 1, False)
+    cases["10,000 conditionals, 10 α"] = (10_000, 10, 3, 10, False)
+    cases["10,000 conditionals, gradient of the local total"] = (10_000, 10, 3, 1, True)
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for name, case in cases.items():
+            seconds, compiling, memory = pool.submit(cost, *case).result()
+            report(name, seconds, compiling, f"peak memory {memory:.2f} GB")
+
+
+def main(parts: tuple[Part, ...] = ("measures", "draws", "experts", "scaling")) -> None:
+    """Print a Markdown table of times. Run it on an idle machine, with the `peers` extra.
+
+    Args:
+        parts: Which comparisons to make.
+    """
+    print("| What | Time | Compiling | |\n|---|--:|--:|---|")
+    for part in parts:
+        try:
+            {"measures": measures, "draws": draws, "experts": experts, "scaling": scaling}[part]()
+        except ModuleNotFoundError as error:
+            raise SystemExit(f'{error}; install the peers with: pip install ".[peers]"') from None
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
