@@ -19,7 +19,8 @@ COUNTS = np.arange(5000)
 A = np.array([0.6, 2.0, 9.0])
 P = A / 10
 
-# A density is given by its quantile function, and a discrete one by the masses of COUNTS.
+# A law is a quantile function, the widths and masses of slices, or the masses of COUNTS.
+Slices = tuple[np.ndarray, np.ndarray]
 Family = tuple[Callable[[], dist.Distribution], Callable[[float], Any]]
 
 
@@ -32,9 +33,9 @@ def inflated(gate: float, rate: float, hurdle: bool) -> np.ndarray:
     return gate * (COUNTS == 0) + (1 - gate) * masses / masses.sum()
 
 
-def inverse(cdf: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Callable[..., Any]:
+def sliced(cdf: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Slices:
     y = np.linspace(low, high, 400_001)
-    return lambda u: np.interp(u, cdf(y), y)
+    return np.diff(y), np.diff(cdf(y))
 
 
 def polya_gamma_cdf(y: np.ndarray) -> np.ndarray:
@@ -43,8 +44,8 @@ def polya_gamma_cdf(y: np.ndarray) -> np.ndarray:
     return cdf / cdf[-1]
 
 
-def two_peaks(a: float, second: Any) -> Callable[..., Any]:
-    return inverse(lambda y: 0.3 * stats.logistic.cdf(y, -a) + 0.7 * second.cdf(y), -50, 50)
+def two_peaks(a: float, second: Any) -> Slices:
+    return sliced(lambda y: 0.3 * stats.logistic.cdf(y, -a) + 0.7 * second.cdf(y), -50, 50)
 
 
 WEIGHTS = np.array([0.3, 0.7])
@@ -118,7 +119,7 @@ FAMILIES: dict[str, Family] = {
     "Exponential": (lambda: dist.Exponential(1e6 * A), lambda a: stats.expon(0, 1e-6 / a).ppf),
     "FoldedDistribution": (
         lambda: dist.FoldedDistribution(dist.Normal(A)),
-        lambda a: inverse(stats.foldnorm(a).cdf, 0, 20),
+        lambda a: sliced(stats.foldnorm(a).cdf, 0, 20),
     ),
     "Gamma": (lambda: dist.Gamma(A**3), lambda a: stats.gamma(a**3).ppf),
     "GammaPoisson": (
@@ -225,7 +226,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "TruncatedPolyaGamma": (
         lambda: dist.TruncatedPolyaGamma((3,)),
-        lambda a: inverse(polya_gamma_cdf, 1e-3, 2.5),
+        lambda a: sliced(polya_gamma_cdf, 1e-3, 2.5),
     ),
     "TwoSidedTruncatedDistribution": (
         lambda: dist.TruncatedNormal(low=A - 1, high=12.0),
@@ -238,7 +239,7 @@ FAMILIES: dict[str, Family] = {
     "Uniform": (lambda: dist.Uniform(-1.0, A), lambda a: stats.uniform(0, a + 1).ppf),
     "VonMises": (
         lambda: dist.VonMises(2.5, A),
-        lambda a: inverse(stats.vonmises(a).cdf, -np.pi, np.pi),
+        lambda a: sliced(stats.vonmises(a).cdf, -np.pi, np.pi),
     ),
     "Weibull": (lambda: dist.Weibull(1.0, A), lambda a: stats.weibull_min(a).ppf),
     "ZeroInflatedLogits": (
@@ -274,13 +275,14 @@ FAMILIES: dict[str, Family] = {
 
 def exact_volumes(law: Any) -> np.ndarray:
     """By sorting: whole values of a discrete law, or thin slices between quantiles."""
-    if not callable(law):
-        return np.minimum(np.searchsorted(np.cumsum(np.sort(law)[::-1]), 1 - ALPHAS) + 1, len(law))
+    if isinstance(law, np.ndarray):
+        counts = np.searchsorted(np.cumsum(np.sort(law)[::-1]), 1 - ALPHAS - 1e-9) + 1
+        return np.minimum(counts, len(law))
     # Slices thin out towards the tails, where a few of them hold a lot of volume.
     ends = special.expit(np.linspace(-16, 16, 40_001))
     with warnings.catch_warnings(action="ignore"):
-        widths, masses = np.diff(law(ends)), np.diff(ends)
-    order = np.argsort(widths / masses)
+        widths, masses = (np.diff(law(ends)), np.diff(ends)) if callable(law) else law
+        order = np.argsort(-masses / widths)
     return np.interp(
         1 - ALPHAS, np.r_[0, np.cumsum(masses[order])], np.r_[0, np.cumsum(widths[order])]
     )

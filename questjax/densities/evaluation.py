@@ -15,7 +15,7 @@ from questjax.densities import precise
 from questjax.densities.grid import GridDensity
 from questjax.densities.predictive import EqualMixture
 from questjax.densities.skew_normal import SkewNormal
-from questjax.densities.structure import behaves_as, replace, unwrapped
+from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
 
 # The families whose `loc` is a shift and whose `scale` is about the width of their one peak.
 LOCATION_SCALE = (
@@ -48,7 +48,7 @@ def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array
         y = origin + y
     if isinstance(p, dist.Independent):
         return sum_rightmost(log_density(p.base_dist, y), p.reinterpreted_batch_ndims)
-    y = jnp.round(y) if p.support.is_discrete else y
+    y = jnp.round(y) if is_discrete(p) else y
     inside = p.support(y) if isinstance(p.support, dist.constraints.Constraint) else True
     # Points outside are moved in first, or their NaN would reach the gradient.
     moved = jnp.expand_dims(inside, tuple(range(-len(p.event_shape), 0)))

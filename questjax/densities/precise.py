@@ -13,7 +13,7 @@ from jax.scipy import special
 from numpyro.distributions import Distribution
 
 from questjax.densities.arguments import as_float
-from questjax.densities.structure import behaves_as
+from questjax.densities.structure import behaves_as, is_discrete
 
 # From here on, two terms of Stirling's series are exact in float32 and five nearly so in float64.
 LARGE = 15.0
@@ -42,7 +42,7 @@ def log_prob(p: Distribution, y: Array) -> Array:
         return constant - jnp.log(p.scale) - (half + 0.5) * jnp.log1p(z * z / p.df)
     if isinstance(p, dist.TwoSidedTruncatedDistribution) and behaves_as(p.base_dist, dist.Normal):
         return p.base_dist.log_prob(y) - _normal_log_mass(p.base_dist, p.low, p.high)
-    return p.log_prob(y.astype(int) if p.support.is_discrete else y)
+    return p.log_prob(y.astype(int) if is_discrete(p) else y)
 
 
 def _poisson(count: Array, rate: Array) -> Array:

@@ -22,7 +22,7 @@ class EqualMixture(Distribution):
 
     @constraints.dependent_property(event_dim=0)
     def support(self) -> constraints.Constraint:
-        if self._members.support.is_discrete:
+        if structure.is_discrete(self._members):
             return constraints.integer_greater_than(jnp.iinfo(jnp.int32).min)
         return constraints.real
 

@@ -42,7 +42,13 @@ def replace(p: Distribution, **attributes: Any) -> Distribution:
 
 def unwrapped(p: Distribution) -> Distribution:
     """`p` without `expand` and `mask`, which leave its law unchanged."""
+    if isinstance(p, dist.Levy):  # It loses its support on the way into `jit`.
+        return replace(p, _support=constraints.greater_than(p.loc))
     return unwrapped(p.base_dist) if isinstance(p, WRAPPERS) else p
+
+
+def is_discrete(p: Distribution) -> bool:
+    return bool(getattr(p.support, "is_discrete", False))
 
 
 def parts(p: Distribution) -> Iterator[Distribution]:
@@ -164,14 +170,14 @@ def _divisible_shape(p: Distribution) -> Shape:
 
     if not isinstance(p, WRAPPERS):
         _map_fields(p, collect)
-        return np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(*shapes) if shapes else p.batch_shape
     base = _divisible_shape(p.base_dist)
     mapped_away = max(len(p.base_dist.batch_shape) - len(base), 0)
     return np.broadcast_shapes(base, p.batch_shape[mapped_away:])
 
 
 def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
-    zero = 0 if p.support.is_discrete else 0.0
+    zero = 0 if is_discrete(p) else 0.0
     try:
         return jax.eval_shape(lambda: p.log_prob(jnp.full(p.event_shape, zero)))
     except AttributeError as error:

@@ -40,7 +40,7 @@ def monte_carlo_volume(
     147
     """
     queries.check_density(p, 1.0, key)
-    if p.support.is_discrete:
+    if structure.is_discrete(p):
         raise ValueError("p must be continuous; alpha_volume counts the values of a discrete one")
     if not isinstance(draws, int) or draws < FEWEST_DRAWS:
         raise ValueError(f"draws must be a whole number from {FEWEST_DRAWS} up, not {draws!r}")

@@ -103,7 +103,7 @@ def check_pair(truth: Any, other: Any, name: str, resolution: float, key: Array 
         raise ValueError(
             f"truth and {name} differ in event shape: {truth.event_shape}, {other.event_shape}"
         )
-    if bool(truth.support.is_discrete) != bool(other.support.is_discrete):
+    if structure.is_discrete(truth) != structure.is_discrete(other):
         raise ValueError(f"truth and {name} must be both discrete or both continuous")
 
 

@@ -55,7 +55,7 @@ def is_monte_carlo(p: Distribution) -> bool:
 
 def check(p: Distribution, name: str) -> None:
     try:
-        if not p.support.is_discrete:
+        if not structure.is_discrete(p):
             biject_to(p.support)
             return
     except NotImplementedError:

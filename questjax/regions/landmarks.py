@@ -79,6 +79,10 @@ def landmarks(p: Distribution) -> Landmarks:
         return _single(0, 1)
     if structure.behaves_as(p, dist.HalfCauchy):
         return _single(0, p.scale)
+    if structure.behaves_as(p, dist.TruncatedPolyaGamma):  # Its draws come in the wrong shape.
+        return _single(0.25, 0.2)
+    if structure.behaves_as(p, dist.Levy):
+        return _single(p.loc + p.scale / 3, p.scale / 4)
     if structure.behaves_as(p, GaussianMixture):
         return Landmarks(p.loc, p.scale)
     if structure.behaves_as(p, GridDensity):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from questjax.densities import evaluation
+from questjax.densities import evaluation, structure
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.regions import loops, native
 from questjax.regions.cells import EMPTY
@@ -77,7 +77,7 @@ def of_gaussian_mixture(
 def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) -> Outline:
     positions, widths, edges = jax.tree.map(lambda a: leading(a, rows, dtype), with_bounds(p))
     positions, widths = lax.stop_gradient((positions, widths))
-    if p.support.is_discrete:
+    if structure.is_discrete(p):
         widths = jnp.maximum(widths, 1)
     places = positions if edges is None else jnp.concatenate([positions, lax.stop_gradient(edges)])
     finite = jnp.abs(places) < FARTHEST
@@ -86,7 +86,7 @@ def of_distribution(p: Distribution, rows: tuple[int, ...], dtype: jnp.dtype) ->
     width = jnp.where(widths > 0, widths, jnp.inf).min(0)
     # Only a density that is far from zero gains from an origin; a pole at zero would lose.
     origin = jnp.where((last - first + width < jnp.abs(first) / 4), first, 0)
-    if p.support.is_discrete:
+    if structure.is_discrete(p):
         origin = jnp.round(origin)
     # The barrier stops XLA from cancelling a constant origin, and with it the rounding.
     origin = lax.optimization_barrier(origin)

@@ -21,7 +21,7 @@ from questjax.regions.table import Source, Stack, Table, padded, summarised
 # Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
 CELLS_PER_NORMAL = 24
 CELLS_OF_NORMALS = 160
-CELLS_PER_COMPONENT = 128
+CELLS_PER_HARD_COMPONENT, HARD_COMPONENTS = 192, 8
 CELLS = 1024
 DISCRETE_CELLS = 8192
 # The components of a larger mixture are assumed to overlap, as the members of a posterior do.
@@ -85,7 +85,7 @@ def tabulate(
         edges=shape.edges,
         light_tailed=mixture is not None,
         quick=quick,
-        discrete=bool(p.support.is_discrete),
+        discrete=structure.is_discrete(p),
         live=rows.live,
     )
     if source.discrete:
@@ -106,13 +106,14 @@ def capacity(p: Distribution, resolution: float) -> int:
         return padded(jax.eval_shape(lambda: p.probs).shape[-1] + 32)
     components = _components(p)
     separate = min(components, SEPARATE_COMPONENTS)
-    if p.support.is_discrete:
+    if structure.is_discrete(p):
         cells = DISCRETE_CELLS
     elif jax.eval_shape(lambda: getattr(as_gaussian_mixture(p), "loc", None)) is not None:
         cells = CELLS_OF_NORMALS * (separate > 1) + CELLS_PER_NORMAL * (separate + 1)
     else:
         # Each component may bring two edges, and each edge takes four cells.
-        cells = CELLS + CELLS_PER_COMPONENT * (separate - 1) + 8 * components * _has_own_bounds(p)
+        cells = CELLS + CELLS_PER_NORMAL * separate + 8 * components * _has_own_bounds(p)
+        cells += CELLS_PER_HARD_COMPONENT * (min(components, HARD_COMPONENTS) - 1)
     return padded(math.ceil(cells * max(resolution, 1)))
 
 
