@@ -159,11 +159,14 @@ def _scale(share: Array, residual: Array, problem: Problem) -> Float[Array, " co
 
     An expert can pass through as many rows as it has terms, which a bootstrap holds about twice
     each, and its likelihood would then be unbounded. So it keeps a part of y's whole variance: all
-    of it with no rows, a sixteenth with that many, and under 1e-4 with ten times as many.
+    of it with no rows, a sixteenth with that many, and under 1e-4 with ten times as many. Where the
+    whole sample is too small for all the experts, they can also share out the rows to suit
+    themselves, so each keeps a further part, which vanishes quickly as the sample grows.
     """
     rows = share.sum(-1)
     variance = (share * residual**2).sum(-1) / jnp.maximum(rows, 1)
     doubt = (2 * problem.terms / (2 * problem.terms + rows)) ** 4
+    doubt += 1 / (1 + (rows.mean() / (2 * problem.terms)) ** 6)
     return jnp.maximum(jnp.sqrt(variance + doubt), problem.min_scale)
 
 

@@ -148,6 +148,22 @@ def test_few_rows_for_the_inputs_give_no_wild_members(rows, inputs):
     assert predictive.mean() > -stats.norm.entropy() - 0.6
 
 
+def test_twelve_rows_predict_nearly_as_well_as_the_exact_regression():
+    gaps = []
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        x = random.normal(size=(2 * ROWS, 3))
+        y = x[:, 0] + random.normal(size=2 * ROWS)
+        fitted = Experts().fit(KEY, x[:ROWS], y[:ROWS], np.arange(ROWS) < 12)
+        got = special.logsumexp(log_densities(fitted, x[ROWS:], y[ROWS:]), b=0.1, axis=1)
+        seen, new = (np.insert(rows, 0, 1, axis=1) for rows in (x[:12], x[ROWS:]))
+        slopes, squares, *_ = np.linalg.lstsq(seen, y[:12])
+        leverage = ((new @ np.linalg.pinv(seen)) ** 2).sum(1)
+        exact = stats.t.logpdf(y[ROWS:], 8, new @ slopes, np.sqrt(squares / 8 * (1 + leverage)))
+        gaps.append((exact - got).mean())
+    assert np.mean(gaps) < 0.3
+
+
 def test_says_when_it_stopped_early():
     fitted = Experts(members=2, max_iterations=3).fit(KEY, X[:100], Y[:100])
     assert not fitted.converged.any()
