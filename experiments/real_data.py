@@ -41,7 +41,7 @@ TABLES = {
 TableName = Literal[tuple(TABLES)]  # type: ignore[valid-type]
 ALPHA = 0.1
 # Each split tests on a fifth of the rows, and this many are enough.
-TEST_PARTS, MAX_TEST_ROWS = 5, 3000
+TEST_PARTS, MAX_TEST_ROWS = 5, 2000
 METHODS = ("questjax", "mean_sigma", "quantile")
 MEASURES = ("random", "variance", "entropy", "local", "integrated", "recommended")
 LOSSES = ("miss", "absolute")
@@ -69,16 +69,14 @@ def boosted_quantiles(key: jax.Array, x: np.ndarray, y: np.ndarray, mask: np.nda
     boosting = partial(HistGradientBoostingRegressor, loss="quantile", early_stopping=True)
     settings = {"max_iter": 500, "validation_fraction": 0.2, "random_state": 0}
     leaf = int(np.clip(mask.sum() // 20, 5, 20))
-    with threadpool_limits(1):
-        return [
-            boosting(quantile=q, min_samples_leaf=leaf, **settings).fit(x[mask], y[mask])
-            for q in (ALPHA / 2, 1 - ALPHA / 2)
-        ]
+    return [
+        boosting(quantile=q, min_samples_leaf=leaf, **settings).fit(x[mask], y[mask])
+        for q in (ALPHA / 2, 1 - ALPHA / 2)
+    ]
 
 
 def quantile_band(fitted: list, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-    with threadpool_limits(1):
-        low, high = np.sort([model.predict(x) for model in fitted], axis=0)
+    low, high = np.sort([model.predict(x) for model in fitted], axis=0)
     return low, high, 1.0
 
 
@@ -174,7 +172,9 @@ def main(options: Options) -> None:
         return {name: value for split in splits for name, value in split.items()}
 
     settings = {"experiment": "real_data", "model": options.model, "tables": list(tables)}
-    results = options.complete(settings, compute, progress=partial(tqdm, unit="split"))
+    # On tables this small, the boosting's threads would mostly wait for one another.
+    with threadpool_limits(1):
+        results = options.complete(settings, compute, progress=partial(tqdm, unit="split"))
     if results is None:
         print("This job's splits are done; the tables follow when all jobs' are.")
         return

@@ -9,8 +9,8 @@ import numpy as np
 __all__: list[str] = []
 
 FOLDS = 5
-# A fifth of this many rows fixes a coverage of 90 % to within 1 %, so one split is enough.
-ROWS_FOR_ONE_SPLIT = 5000
+# A fifth of this many rows fixes a coverage of 90 % to about 1.3 %, so one split is enough.
+ROWS_FOR_ONE_SPLIT = 2500
 
 
 class Fold(NamedTuple):
