@@ -57,6 +57,7 @@ class FittedNetworks(NamedTuple):
     units: Units
     input_warp: Warp
     link: Link
+    y_range: Float[Array, " 2"]  # the lowest and highest standardised y
     weights: Weights  # with a first axis of members
     widening: Float[Array, ""]  # the factor on every scale; far above 1 if the rows were too few
     converged: Bool[Array, ""]  # whether the held-out rows ended training, not `max_steps`
@@ -74,9 +75,10 @@ class Networks:
     Each of the `members` has two hidden layers of `width` units and mixes `components` normals.
     Adam trains them at `learning_rate` until held-out rows stop gaining, or for `max_steps`.
 
-    >>> x, noise = jax.random.normal(jax.random.key(0), (2, 500))
-    >>> fitted = Networks().fit(jax.random.key(1), x, jnp.abs(x) + 0.1 * noise)
-    >>> members = fitted.members(jnp.array([-1.5, 1.0]))
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(1000, 4))
+    >>> fitted = Networks().fit(jax.random.key(0), x, rng.normal(np.abs(x[:, 0]), 0.1))
+    >>> members = fitted.members([[-1.5, 0, 0, 0], [1.0, 0, 0, 0]])
     >>> members.batch_shape, bool(fitted.converged)
     ((2, 10), True)
     >>> [round(float(mean), 1) for mean in members.mean.mean(-1)]
@@ -142,7 +144,11 @@ def _fit(model: Networks, key: Array, data: TrainingSet, units: Units) -> Fitted
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
     converged &= jnp.isfinite(best.loss * units.y.spread)
-    return FittedNetworks(units, input_warp, link, best.weights, widening, converged, steps)
+    # Rows outside the mask hold the mean, which lies within the range.
+    y_range = jnp.stack([data.y.min(), data.y.max()])
+    return FittedNetworks(
+        units, input_warp, link, y_range, best.weights, widening, converged, steps
+    )
 
 
 @jax.jit
@@ -152,7 +158,11 @@ def _evaluate(fitted: FittedNetworks, x: Array) -> tuple[Array, Array, Array]:
     def row(x: Array) -> tuple[Array, Array, Array]:
         each = jax.vmap(mixture, (0, None, None))(fitted.weights, fitted.link, x[None])
         log_weights, loc, scale = (part[..., 0] for part in each)
-        return jnp.exp(log_weights), loc, fitted.widening * scale
+        # The link can be exponential, and would turn a mistyped input into an astronomical y.
+        # So past the training range locations level off, and no scale is wider than that range.
+        inside, span = jnp.clip(loc, *fitted.y_range), jnp.ptp(fitted.y_range)
+        loc = inside + span * jnp.arcsinh((loc - inside) / span)
+        return jnp.exp(log_weights), loc, jnp.minimum(fitted.widening * scale, span)
 
     # In batches, since the hidden layers are many times larger than the result.
     return jax.lax.map(row, fitted.input_warp.forward(x), batch_size=MAX_HELD_OUT)

@@ -109,6 +109,12 @@ def test_members_disagree_more_away_from_the_data(fitted):
     assert np.isfinite(members.variance).all()
 
 
+def test_a_mistyped_input_gives_no_astronomical_outcome():
+    x, y, _ = draw(lognormal)
+    members = Networks().fit(KEY, x, y).members(np.vstack([100 * np.eye(4), -100 * np.eye(4)]))
+    assert np.abs(members.loc).max() < 25 * y.max() and members.scale.max() < 1.01 * y.max()
+
+
 def test_under_jit_a_bad_row_is_nan_alone(fitted):
     x = np.array([[0.0, 0, 0, 0], [np.nan, 0, 0, 0]])
     mean = jax.jit(lambda fitted, x: fitted.members(x).mean)(fitted, x)
