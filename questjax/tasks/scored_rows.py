@@ -52,8 +52,13 @@ class Scorer(NamedTuple):
     def _score(self, fitted: Any, x: np.ndarray, own: Columns, others: list[Columns]) -> Columns:
         target, reference = self.target, _joined(others)
         held_out = reference["conformity"][~np.isnan(reference["observed"])]
-        settings = cutoff(held_out, self.alpha), self.alpha, target.shifted_bounds, target.step
-        columns = in_blocks(lambda members: _block_results(members, *settings), fitted, x)
+        least = cutoff(held_out, self.alpha)
+
+        def measure(members: Distribution) -> dict:
+            region = _block_region(members, least, target.shifted_bounds, target.step)
+            return region | _block_uncertainties(members, self.alpha)
+
+        columns = in_blocks(measure, fitted, x)
         volume = columns["volume"]
         intervals = target.restore(columns["intervals"], volume[:, None, None])
         restored = {
@@ -117,11 +122,15 @@ def _block_levels(members: Distribution, y: jax.Array) -> dict:
 
 
 @compiled()
-def _block_results(
-    members: Distribution, least: jax.Array, alpha: float, bounds: tuple, step: float | None
-) -> dict:
-    p = qj.predictive(members)
-    region = calibrated_region(p, least, bounds=bounds, step=step)
+def _block_uncertainties(members: Distribution, alpha: float) -> dict:
     local = qj.uncertainty(members, alpha=alpha).local
-    columns = {"mode": qj.mode(p), "score": qj.mode_risk(members)}
-    return columns | region._asdict() | local._asdict()
+    return local._asdict() | {
+        "mode": qj.mode(qj.predictive(members)),
+        "score": qj.mode_risk(members),
+    }
+
+
+# Apart from the uncertainties, so that a target with steps recompiles only this.
+@compiled()
+def _block_region(members: Distribution, least: jax.Array, bounds: tuple, step: Any) -> dict:
+    return calibrated_region(qj.predictive(members), least, bounds=bounds, step=step)._asdict()

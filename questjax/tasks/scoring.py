@@ -29,7 +29,7 @@ RESULTS = ("mode", "region", "volume", "aleatoric", "epistemic", "total", "score
 CHECKS = ("row", "observed", "mode", "volume", "score", "covered", "level", "calibrated_level")
 # With fewer, a network would have under five rows to tell it when to stop.
 MIN_ROWS = 30
-# Encoded inputs, rows times columns. A fit holds about ten copies of them, 2 GB at this size.
+# Encoded inputs, rows times columns. They take 240 MB at this size, and a fit makes several copies.
 MAX_CELLS = 30_000_000
 # A new row is an extrapolation if an input passes the training range by this share of the range.
 EXTRAPOLATION = 0.25

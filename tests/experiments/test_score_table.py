@@ -9,6 +9,8 @@ import pytest
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "score_table.py"
 TARGET = "$ cost_$"
+# With four encoded inputs, the shape that the networks' own tests compile.
+ROWS = 1000
 
 
 def run(*arguments):
@@ -22,13 +24,13 @@ def table(rows, seed):
     rng = np.random.default_rng(seed)
     x = rng.uniform(0, 4, rows).round(2)
     y = rng.normal(x + rng.choice([-3, 3], rows), 0.3).round(4)
-    kind = rng.choice(["=A1", "b"], rows)
+    kind = rng.choice(["=A1", "b", "d", "e"], rows)
     return pd.DataFrame({"id": [f"{i:05}" for i in range(rows)], "x": x, "kind": kind, TARGET: y})
 
 
 @pytest.fixture
 def train(tmp_path):
-    table(400, 0).to_csv(tmp_path / "train.csv", index=False, sep=";", decimal=",")
+    table(ROWS, 0).to_csv(tmp_path / "train.csv", index=False, sep=";", decimal=",")
     return tmp_path / "train.csv"
 
 
@@ -36,15 +38,15 @@ def test_scores_each_training_row_with_two_pieces(train, tmp_path, capsys):
     run(train, "--target", TARGET.upper(), "--out", tmp_path / "out")
     scores = pd.read_csv(tmp_path / "out" / "scores.csv", dtype={"id": str})
     assert " ".join(scores.columns[4:]) == "mode region volume aleatoric epistemic total score"
-    assert scores["id"].equals(table(400, 0)["id"]) and set(scores["kind"]) == {"'=A1", "b"}
+    assert scores["id"].equals(table(ROWS, 0)["id"]) and set(scores["kind"]) == {"'=A1", *"bde"}
     regions = [np.array(json.loads(region)) for region in scores["region"]]
     np.testing.assert_allclose([np.diff(r).sum() for r in regions], scores["volume"], rtol=1e-3)
     assert np.median([len(region) for region in regions]) == 2
     assert scores["volume"].mean() == pytest.approx(4 * 1.645 * 0.3, rel=0.15)
-    pairs = zip(regions, table(400, 0)[TARGET], strict=True)
+    pairs = zip(regions, table(ROWS, 0)[TARGET], strict=True)
     covered = np.mean([((r[:, 0] <= y) & (y <= r[:, 1])).any() for r, y in pairs])
     printed = capsys.readouterr().out
-    assert f"400 training rows: {covered:.1%}" in printed and "'id': left out" in printed
+    assert f"1,000 training rows: {covered:.1%}" in printed and "'id': left out" in printed
     written = {path.name for path in (tmp_path / "out").iterdir()}
     assert written == {"scores.csv", "regions.png", "retention.png", "calibration.png"}
 
