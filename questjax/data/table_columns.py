@@ -125,7 +125,7 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
     texts = np.array([tidy(text) for text in distinct.tolist()], object)
     # How often each cell occurs, with gaps not counted.
     counts = np.bincount(codes, minlength=len(texts)) * [not is_missing(text) for text in texts]
-    words = np.where(texts == "", None, texts)
+    words = np.array([text or None for text in texts], object)
     as_text = Readings(Format("text"), texts, codes, words, words)
 
     if wanted is None or wanted.kind == "empty":

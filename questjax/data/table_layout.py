@@ -171,7 +171,7 @@ def _frame(header: list[str], body: Rows, notes: list[str]) -> pd.DataFrame:
     named = max(place for place, name in enumerate(header) if tidy(name)) + 1
     if short := [line for line, row in body.items() if len(row) < named]:
         notes.append(f"too few cells in {_listed(short)}: the last ones count as missing")
-    columns = {}
+    columns: dict[str, object] = {}
     for place, name in enumerate(header):
         cells = [row[place] if place < len(row) else "" for row in body.values()]
         if tidy(name) or "".join(cells).strip():
