@@ -1,8 +1,10 @@
 """questjax beside NumPy, ArviZ and cgmm in one run, and its cost as the problem grows."""
 
+import functools
 import multiprocessing
 import resource
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, Literal
@@ -110,7 +112,7 @@ def evaluation_floor(*densities: qj.GaussianMixture) -> float:
     for p in densities:
         nodes = np.asarray(over(nodes_of)(p))
         used = jnp.asarray(nodes[:, : round(nodes.any(-1).sum(1).mean())])
-        run = jax.tree_util.Partial(over(values_at), p, used)
+        run = functools.partial(over(values_at), p, used)
         seconds += timed(run)[0]
     return seconds
 
@@ -126,7 +128,7 @@ def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
     report("Twelve measures, Algorithm 1 in NumPy", slow)
     jitted = jax.jit(qj.uncertainty)
     for name, run in [("a plain call", qj.uncertainty), ("under `jax.jit`", jitted)]:
-        fast, compiling, ours = timed(jax.tree_util.Partial(run, members, truth))
+        fast, compiling, ours = timed(functools.partial(run, members, truth))
         apart = np.abs(np.array(ours.local).T[:: rows // slow_rows] / [r[0] for r in theirs] - 1)
         note = f"{slow * rows / fast:.0f} × NumPy; local measures agree to {apart.max():.1%}"
         report(f"Twelve measures, {name}", fast / rows, compiling, note)
@@ -142,27 +144,30 @@ def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
     )
 
 
-def draws(rows: int = 4000, slow_rows: int = 400) -> None:
-    import arviz
+def draws(rows: int = 4000, slow_rows: int = 200) -> None:
+    from arviz_stats.base import array_stats
 
-    rng = np.random.default_rng(0)
-    values = rng.choice([-1.5, 1.5], (rows, 1000)) + 0.2 * rng.normal(size=(rows, 1000))
-
-    def error(volumes: Any) -> str:
-        errors = np.asarray(volumes)[:slow_rows] / (0.8 * stats.norm.isf(ALPHA / 2)) - 1
-        return f"median error {np.median(np.abs(errors)):.1%}"
-
-    def with_arviz() -> list[float]:
-        return [
-            np.diff(arviz.hdi(row, 1 - ALPHA, multimodal=True)).sum() for row in values[:slow_rows]
-        ]
-
-    slow, _, theirs = timed(with_arviz)
-    report("Region of 1,000 draws, ArviZ multimodal", slow / slow_rows, None, error(theirs))
-    on_device = jnp.asarray(values)
-    fast, compiling, ours = timed(lambda: qj.hdr_of_draws(on_device, ALPHA))
-    note = f"{slow / slow_rows * rows / fast:.0f} × ArviZ; {error(ours.volume)}"
-    report("Region of 1,000 draws, `hdr_of_draws`", fast / rows, compiling, note)
+    rng, width = np.random.default_rng(0), 2 * stats.norm.isf(ALPHA / 2)
+    noise, side = rng.normal(size=(rows, 1000)), rng.choice([-1, 1], (rows, 1000))
+    for name, values, volume in [
+        ("normal", noise, width),
+        ("two peaks", noise + 7.5 * side, 2 * width),
+        ("far peaks", noise + 150 * side, 2 * width),
+    ]:
+        slow, notes = np.inf, []
+        for method in ("multimodal", "multimodal_sample"):
+            with warnings.catch_warnings(action="ignore"):
+                peer = functools.partial(array_stats.hdi, method=method, max_modes=100)
+                seconds, _, ends = timed(functools.partial(peer, values[:slow_rows], 1 - ALPHA))
+            slow = min(slow, seconds / slow_rows)
+            notes.append(np.median(np.abs(np.nansum(np.diff(ends), (1, 2)) / volume - 1)))
+        report(f"1,000 draws, {name}: ArviZ", slow, None, f"median error {min(notes):.1%}")
+        fast, compiling, ours = timed(
+            functools.partial(qj.hdr_of_draws, jnp.asarray(values), ALPHA)
+        )
+        error = np.median(np.abs(ours.volume[:slow_rows] / volume - 1))
+        note = f"{slow * rows / fast:.0f} × ArviZ; median error {error:.1%}"
+        report(f"1,000 draws, {name}: `hdr_of_draws`", fast / rows, compiling, note)
 
 
 def experts() -> None:
