@@ -20,6 +20,7 @@ import questjax as qj
 from questjax import GaussianMixture as Mixture
 from questjax import plot
 from questjax.data import synthetic
+from questjax.regions.batching import compiled
 from questjax.tasks import selective
 from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
 from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
@@ -52,13 +53,13 @@ class Options(Run):
     """The data sets to run on."""
 
 
-@jax.jit
+@compiled()
 def totals(members: dist.Distribution, truth: dist.Distribution | None) -> dict[str, Array]:
     uncertainty = qj.uncertainty(members, truth, alpha=ALPHA)
     return {family: getattr(uncertainty, family).total for family in FAMILIES}
 
 
-@jax.jit
+@compiled()
 def predict(members: dist.Distribution) -> tuple[Array, Array]:
     return qj.mode(qj.predictive(members)), qj.mode_risk(members)
 

@@ -27,7 +27,11 @@ def mean_over(
     )
 
     def measured(some: Distribution, size: int) -> T:
-        return measure(some, rows._replace(shape=(size, *rows.shape)))
+        if size > 1 or not structure.is_divisible(some):
+            return measure(some, rows._replace(shape=(size, *rows.shape)))
+        # XLA gives an axis of length one odd layouts, and then copies whole tables between them.
+        one = structure.relabelled(jax.tree.map(lambda a: a[0], some), rows.shape)
+        return jax.tree.map(lambda a: a[None], measure(one, rows))
 
     if not structure.is_divisible(members):
         return jax.tree.map(lambda a: a.mean(0), measured(MembersFirst(members, rows.shape), count))

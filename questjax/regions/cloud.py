@@ -46,7 +46,14 @@ ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMu
 
 def dimension(p: Distribution) -> int:
     """The number of free coordinates: one less than its length for a point of a simplex."""
-    return math.prod(biject_to(p.support).inverse_shape(p.event_shape))
+    return math.prod(_free_shape(p))
+
+
+def _free_shape(p: Distribution) -> tuple[int, ...]:
+    transform = biject_to(p.support)
+    # Bounds with batch axes lengthen the shape.
+    rank = len(p.event_shape) + transform.domain.event_dim - transform.codomain.event_dim
+    return transform.inverse_shape(p.event_shape)[-rank:]
 
 
 def is_monte_carlo(p: Distribution) -> bool:
@@ -171,7 +178,7 @@ def _lattices(p: Distribution, rows: Rows, resolution: float) -> tuple[Array, Ar
         return places, log_ball - math.log(len(unit)) - crowding
 
     free, log_width = jax.vmap(for_row, 2, 1)(free)
-    free = free.reshape(-1, *rows.shape, *transform.inverse_shape(p.event_shape))
+    free = free.reshape(-1, *rows.shape, *_free_shape(p))
     places = transform(free)
     stretch = transform.log_abs_det_jacobian(free, places)
     stretch = sum_rightmost(stretch, len(p.event_shape) - transform.codomain.event_dim)

@@ -1,6 +1,7 @@
 """The loop that lays cells one step at a time, each row at its own pace."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,10 +41,11 @@ def lay(
         return state, store, used, steps + 1, moving
 
     def run() -> tuple[Any, ...]:
-        store = jax.tree.map(lambda a: jnp.zeros((capacity, *rows), a.dtype), like)
+        # With the rows on one axis, XLA never copies the store to change its layout.
+        store = jax.tree.map(lambda a: jnp.zeros((capacity, math.prod(rows)), a.dtype), like)
         start = state, store, jnp.zeros(rows, "int32"), 0, going(state)
         last, store, used, _, _ = lax.while_loop(lambda c: loops.largest(c[-1]), step, start)
-        return store, used, last, ~going(last)
+        return jax.tree.map(lambda a: a.reshape(capacity, *rows), store), used, last, ~going(last)
 
     store, used, state, finished = native.stage(run)
     return Stack(store, loops.largest(used)), state, finished
@@ -69,6 +71,5 @@ def _append(store: S, cells: S, used: Array) -> S:
         return [old.at[at].set(a) for old, a in zip(store, cells, strict=True)]
 
     # A scatter can't be part of a CPU kernel, and anywhere else a loop over rows is slow.
-    flat = jax.tree.map(lambda a: a.reshape(len(a), -1), (arrays, jax.tree.leaves(cells)))
-    written = native.either(by_row, at_once, *flat, used.ravel())
-    return jax.tree.unflatten(kind, [a.reshape(arrays[0].shape) for a in written])
+    flat = [a.reshape(len(a), -1) for a in jax.tree.leaves(cells)]
+    return jax.tree.unflatten(kind, native.either(by_row, at_once, arrays, flat, used.ravel()))

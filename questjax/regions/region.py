@@ -126,7 +126,9 @@ def _lower_end(table: Table, trim: Array) -> tuple[Knot, Array]:
     start = jnp.maximum(trim, table.source.floor)
     factors = jnp.array([1, SPAN, SPAN**2], trim.dtype).reshape(3, *[1] * trim.ndim)
     alphas = jnp.minimum(factors * start, jnp.maximum(start, 0.5))
-    knots, _ = curve.solve(continuous(table), alphas, TOLERANCE)
+    knots, cuts = curve.solve(continuous(table), alphas, TOLERANCE)
+    # A knot on a plateau must not lie above it.
+    knots = knots._replace(level=cuts.low)
     powers = jnp.log(knots.volume[:-1] / knots.volume[1:]) / math.log(SPAN)
     tails = start * knots.volume[0] * (1 - (trim / start) ** (1 - powers)) / (1 - powers)
     tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)

@@ -40,9 +40,11 @@ class Stack(NamedTuple, Generic[C]):
         """
         lanes, *shape = jax.tree.leaves(start)[0].shape
 
+        queries = tuple(range(1, len(shape) + 2 - jax.tree.leaves(self.entries)[0].ndim))
+
         def advance(index: Array, state: T) -> T:
             def widen(array: Array) -> Array:
-                return jnp.expand_dims(array, tuple(range(1, len(shape) + 2 - array.ndim)))
+                return jnp.expand_dims(array, queries)
 
             return step(state, jax.tree.map(widen, loops.block(self.entries, index, lanes)))
 

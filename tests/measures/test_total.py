@@ -73,3 +73,12 @@ def test_counts():
     p, q = dist.Poisson(6.3), dist.Poisson(7.6)
     assert_allclose(qj.total_uncertainty(p, q, alphas[::1999]), wanted[::1999], rtol=1e-4)
     assert_allclose(qj.integrated_total_uncertainty(p, q), wanted.mean(), rtol=1e-2)
+
+
+def test_plateaus_at_several_heights():
+    q = qj.predictive(dist.Uniform(np.array([0.0, 0.5]), 1.0))
+    # p keeps 1 − α of all of [0, 1]; q keeps its upper step first, then its lower one.
+    alphas = (np.arange(10_000) + 0.5) / 10_000
+    steps = np.array([np.maximum(0.25 - alphas, 0), np.minimum(1 - alphas, 0.75)]) / (1 - alphas)
+    wanted = np.mean((1 - alphas) / np.minimum(steps, 0.5).sum(0))
+    assert_allclose(qj.integrated_total_uncertainty(dist.Uniform(0.0, 1.0), q), wanted, rtol=3e-3)

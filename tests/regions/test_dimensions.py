@@ -97,3 +97,8 @@ def test_many_dimensions_need_a_key():
     with pytest.raises(ValueError, match="key"):
         qj.alpha_volume(p, 0.1)
     assert_allclose(qj.alpha_volume(p, 0.1, key=jax.random.key(0)), np.exp(log_ball(5, 0.1)), 0.03)
+
+
+def test_the_gradient_follows_the_sides_of_a_box():
+    slope = jax.grad(lambda sides: qj.alpha_volume(dist.Uniform(0.0, sides).to_event(1), 0.1))
+    assert_allclose(slope(jnp.array([2.0, 3.0])), [2.7, 1.8], rtol=5e-3)
