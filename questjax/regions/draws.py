@@ -73,7 +73,8 @@ def _regions(draws: Draws, alpha: Array, *, circular: bool, skip_nan: bool, most
 
     def kernel(_: Rows, alpha: Array, draws: Draws) -> Region:
         found = estimate(draws, circular=circular, skip_nan=skip_nan, whole=whole)
-        p = GridDensity(found.offsets, found.density)
+        # `map_rows` gives every argument a tangent, and `hdr` refuses one for alpha.
+        p, alpha = GridDensity(found.offsets, found.density), jax.lax.stop_gradient(alpha)
         if len(alpha) == 1:
             region = hdr(p, alpha[0], max_intervals=most)
         else:  # an enclosing `vmap` has given each row its own

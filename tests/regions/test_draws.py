@@ -240,7 +240,8 @@ def test_under_transforms_a_bad_row_spoils_only_itself(rng):
     def volume(row):
         return qj.hdr_of_draws(row, 0.2).volume
 
-    volumes, slopes = jax.jit(jax.vmap(jax.value_and_grad(volume)))(draws)
+    quick = {"xla_backend_optimization_level": 0}
+    volumes, slopes = jax.jit(jax.vmap(jax.value_and_grad(volume)), compiler_options=quick)(draws)
     assert np.isnan(volumes[2])
     assert_allclose(volumes[1], 3 * volumes[0], rtol=1e-3)
     # A volume is blind to a shift of the draws, and proportional to their scale.
