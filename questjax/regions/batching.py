@@ -5,6 +5,7 @@ The rows of an enclosing `vmap` join the batch, and rows on a mesh stay on their
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -48,18 +49,27 @@ def compiled(*static: str) -> Callable[[F], F]:
         return CPU_COMPILER if outermost and jax.default_backend() == "cpu" else None
 
     def decorate(function: F) -> F:
-        @functools.cache
-        def cached(outermost: bool) -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=options(outermost))
+        inner, outer = (
+            functools.cache(lambda top=top: jax.jit(function, static_argnames=static, compiler_options=options(top)))
+            for top in (False, True)
+        )
+        compiling, seen = threading.Lock(), set()
 
         @functools.wraps(function)
         def call(*args: Any, **settings: Any) -> Any:
             outermost = not is_traced((args, jnp.negative(0)))
-            if all(structure.is_pytree(p) for p in args if is_distribution(p)):
-                return cached(outermost)(*args, **settings)
-            return jax.jit(
-                lambda: function(*args, **settings), compiler_options=options(outermost)
-            )()
+            if not all(structure.is_pytree(p) for p in args if is_distribution(p)):
+                return jax.jit(lambda: function(*args, **settings), compiler_options=options(outermost))()
+            if not outermost:
+                return inner()(*args, **settings)
+            leaves, tree = jax.tree.flatten((args, settings))
+            if (kind := (tree, *map(np.shape, leaves))) in seen:
+                return outer()(*args, **settings)
+            # Threads that come with new shapes take turns, or each would compile the same program.
+            with compiling:
+                results = outer()(*args, **settings)
+                seen.add(kind)
+            return results
 
         return call  # type: ignore[return-value]
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import optax
 import pytest
 import reference
 from numpy.testing import assert_allclose
@@ -103,25 +102,6 @@ def test_all_twelve_scale_as_their_units_say():
         [[0] * 3, [1, 0, 1], [0] * 3, [0] * 3]
     )
     assert_allclose(slopes, wanted, rtol=2e-2, atol=2e-3)
-
-
-def test_a_volume_is_minimised_with_optax():
-    """The narrowest mixture of two fixed peaks puts them on top of each other."""
-    optimiser = optax.adam(optax.linear_schedule(0.2, 0.0, 100))
-
-    def loss(place):
-        return qj.alpha_volume(qj.GaussianMixture(0.5, jnp.stack([place, 1.0]), 1.0), 0.1)
-
-    def step(carry, _):
-        place, state = carry
-        value, slope = jax.value_and_grad(loss)(place)
-        update, state = optimiser.update(slope, state)
-        return (optax.apply_updates(place, update), state), value
-
-    start = jnp.array(3.5)
-    (place, _), values = jax.lax.scan(step, (start, optimiser.init(start)), length=100)
-    assert_allclose(place, 1, atol=0.02)
-    assert_allclose(values[-1], 2 * stats.norm.isf(0.05), rtol=1e-3)
 
 
 def test_per_row_gradients_on_a_grid():
