@@ -126,7 +126,7 @@ def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
     slow, _, theirs = timed(lambda: [numpy_measures(*row) for row in zip(*arrays, strict=True)])
     slow /= slow_rows
     report("Twelve measures, Algorithm 1 in NumPy", slow)
-    jitted = jax.jit(qj.uncertainty)
+    jitted: Any = jax.jit(qj.uncertainty)
     for name, run in [("a plain call", qj.uncertainty), ("under `jax.jit`", jitted)]:
         fast, compiling, ours = timed(functools.partial(run, members, truth))
         apart = np.abs(np.array(ours.local).T[:: rows // slow_rows] / [r[0] for r in theirs] - 1)

@@ -50,7 +50,11 @@ def compiled(*static: str) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         inner, outer = (
-            functools.cache(lambda top=top: jax.jit(function, static_argnames=static, compiler_options=options(top)))
+            functools.cache(
+                lambda top=top: jax.jit(
+                    function, static_argnames=static, compiler_options=options(top)
+                )
+            )
             for top in (False, True)
         )
         compiling, seen = threading.Lock(), set()
@@ -59,7 +63,9 @@ def compiled(*static: str) -> Callable[[F], F]:
         def call(*args: Any, **settings: Any) -> Any:
             outermost = not is_traced((args, jnp.negative(0)))
             if not all(structure.is_pytree(p) for p in args if is_distribution(p)):
-                return jax.jit(lambda: function(*args, **settings), compiler_options=options(outermost))()
+                return jax.jit(
+                    lambda: function(*args, **settings), compiler_options=options(outermost)
+                )()
             if not outermost:
                 return inner()(*args, **settings)
             leaves, tree = jax.tree.flatten((args, settings))
@@ -155,22 +161,21 @@ def _in_chunks(
         return on_chunk(count, leaves)
     chunks = -(-count // chunk)
     size = -(-count // chunks)
-    size += -size % VECTOR if chunk >= VECTOR else 0
+    size = min(size + -size % VECTOR, chunk)
+    chunks = -(-count // size)
 
-    def split(array: Array) -> Array | None:
-        if len(array) == 1:
-            return None
-        return devices.extended(array, chunks * size).reshape(chunks, size, *array.shape[1:])
+    starts = np.minimum(np.arange(chunks) * size, count - size)
 
-    def step(parts: list[Array | None]) -> T:
-        return on_chunk(
-            size, [a if part is None else part for a, part in zip(leaves, parts, strict=True)]
-        )
+    def step(start: Array) -> T:
+        rows = (a if len(a) == 1 else lax.dynamic_slice_in_dim(a, start, size) for a in leaves)
+        return on_chunk(size, list(rows))
 
-    _, results = lax.scan(
-        lambda _, parts: (None, step(parts)), None, list(map(split, leaves)), chunks
-    )
-    return jax.tree.map(lambda a: a.reshape(chunks * size, *a.shape[2:])[:count], results)
+    def join(results: Array) -> Array:
+        # The last chunk overlaps the one before, so that no padded copy of the input is needed.
+        whole = results[:-1].reshape((chunks - 1) * size, *results.shape[2:])
+        return jnp.concatenate([whole, results[-1, chunks * size - count :]])
+
+    return jax.tree.map(join, lax.map(step, starts))
 
 
 def no_derivative(value: T, reason: str) -> T:

@@ -39,7 +39,7 @@ def spread(run: Callable[[int, list[Array]], T], shape: Shape, leaves: list[Arra
     def shared(*leaves: Array) -> T:
         each = -(-count // mesh.size)
         flat = [flatten(a) for a in leaves]
-        flat = [a if len(a) == 1 else extended(a, each * mesh.size) for a in flat]
+        flat = [a if len(a) == 1 else _extended(a, each * mesh.size) for a in flat]
         rows = PartitionSpec(mesh.axis_names)
         specs = [PartitionSpec() if len(a) == 1 else rows for a in flat]
         local = jax.shard_map(
@@ -53,7 +53,7 @@ def spread(run: Callable[[int, list[Array]], T], shape: Shape, leaves: list[Arra
         return jax.sharding.auto_axes(shared, out_sharding=_result_sharding(mesh, shape))(*leaves)
 
 
-def extended(array: Array, count: int) -> Array:
+def _extended(array: Array, count: int) -> Array:
     """`array` with its last row repeated up to `count` rows."""
     if count == len(array):
         return array

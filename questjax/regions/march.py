@@ -27,6 +27,8 @@ LARGEST_DROP = 2.5
 LARGEST_BULGE = 0.4
 # A step that reaches a landmark is at most this many of its widths, so samples are under one apart.
 STRIDE = 3.0
+# A peak begins and ends this many widths from its landmark.
+FLANK = 2.5
 # Cells stop this many floats short of an edge, where a pole would be infinite.
 MARGIN = 4
 # A density that rises towards an edge by more than this power of the distance has a pole there.
@@ -214,10 +216,14 @@ def _nodes(outline: Outline, edges: Array | None, walker: Walker) -> tuple[Array
 def _stride(outline: Outline, y: Array) -> Array:
     """The longest step from `y` that hides no landmark."""
 
+    # Smooth densities are allowed larger errors, under which half of a low peak could pass.
+    flank = FLANK * outline.smooth
+
     def limit(longest: Array, group: list[tuple[Array, Array]]) -> Array:
         for position, width in group:
-            room = jnp.where(position - y > STRIDE * width, position - y, STRIDE * width)
-            longest = jnp.where((position > y) & (room < longest), room, longest)
+            room = position - flank * width - y
+            room = jnp.where(room > STRIDE * width, room, STRIDE * width)
+            longest = jnp.where((position + flank * width > y) & (room < longest), room, longest)
         return longest
 
     return loops.in_groups(limit, jnp.full_like(y, jnp.inf), (outline.positions, outline.widths))

@@ -16,7 +16,7 @@ from questjax.densities.predictive import EqualMixture
 from questjax.regions import cloud, march, outline
 from questjax.regions.batching import Rows
 from questjax.regions.cells import Straight
-from questjax.regions.table import Source, Stack, Table, padded, summarised
+from questjax.regions.table import MASS_TOLERANCE, Source, Stack, Table, padded, summarised
 
 # Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
 CELLS_PER_NORMAL = 24
@@ -32,6 +32,8 @@ HEAVY_KNOTS = 64
 # Factors on the resolution: where there may be poles and heavy tails, and for a quick table.
 UNKNOWN = 1.5
 QUICK = 0.5
+# A quick table can't miss a peak, but its cells alone may err by the usual tolerance.
+QUICK_MASS_TOLERANCE = 4e-3
 # The smallest α of a mixture of normals, and of a quick one that is asked for no smaller.
 NORMAL_FLOOR = 1e-8
 QUICK_FLOOR = 1e-3
@@ -92,7 +94,8 @@ def tabulate(
         steps, finished = march.discrete(shape, room)
         return summarised(steps, source._replace(valid=valid & finished, edges=None))
     stack, rough, finished = march.continuous(shape, room, resolution)
-    return summarised(stack, source._replace(valid=valid & finished, rough=rough))
+    tolerance = QUICK_MASS_TOLERANCE if quick else MASS_TOLERANCE
+    return summarised(stack, source._replace(valid=valid & finished, rough=rough), tolerance)
 
 
 def capacity(p: Distribution, resolution: float) -> int:

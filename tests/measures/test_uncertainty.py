@@ -8,7 +8,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from reference import Reference
-from scipy import stats
+from scipy import special, stats
 
 import questjax as qj
 
@@ -132,3 +132,19 @@ def test_members_of_a_users_own_class():
         np.mean([reference.total(Reference(p), Reference(*row), 0.1) for p in row]) for row in laws
     ]
     assert_allclose(got[1], wanted, rtol=2e-3)
+
+
+def test_low_narrow_peaks_among_wide_ones_are_all_resolved():
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet([5, 5, 1], (512, 10))
+    loc, scale = rng.normal(size=(512, 10, 3)), rng.lognormal([-1, -1, -2.5], 0.5, (512, 10, 3))
+    members = qj.GaussianMixture(weights, loc, scale)
+    got = jax.jit(lambda members: qj.uncertainty(members, dist.Normal()).entropy.total)(members)
+    y = np.linspace(-8, 8, 8001)
+    wanted = [
+        -np.trapezoid(stats.norm.pdf(y) * special.logsumexp(each, (0, 1)), y)
+        for each in np.log(weights[:8, ..., None] / 10)
+        + stats.norm.logpdf(y, loc[:8, ..., None], scale[:8, ..., None])
+    ]
+    assert np.isfinite(got).all()
+    assert_allclose(got[:8], wanted, atol=1e-3)

@@ -61,7 +61,7 @@ def checked(
 
 def _numbers(value: Any, name: str) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = (
             jnp.asarray(value)
