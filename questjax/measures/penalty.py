@@ -23,6 +23,8 @@ NODES = 18
 HARD_NODES = 48
 # The integral is good to about 1 %, so its thresholds need not be found exactly.
 NODE_TOLERANCE = 2e-3
+# A quick table's thresholds: how closely one α is solved, and the passes for a node.
+QUICK_TOLERANCE = 2e-4
 PASSES = 3
 PREDICTIVE_KNOTS = 20
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
@@ -43,7 +45,12 @@ def local(
     pair: Pair, affinity: Affinity, cap: Array, alpha: Array, resolution: float
 ) -> tuple[Array, Array]:
     """The truth's volume and the total uncertainty at `alpha`."""
-    ours, theirs = (curve.solve(t, alpha, region.TOLERANCE / resolution) for t in (pair.p, pair.q))
+    ours, theirs = (
+        curve.solve(
+            t, alpha, (QUICK_TOLERANCE if t.source.quick else region.TOLERANCE) / resolution
+        )
+        for t in (pair.p, pair.q)
+    )
     volume = region.volume(pair.p, alpha, *ours)
     agreement = _agreement(pair, affinity, ours, theirs)
     if pair.p.source.live:

@@ -60,10 +60,10 @@ def paired(p: Table, q: Table) -> Pair:
         right = jnp.where(spent, a.right, jnp.minimum(a.right, jnp.where(gap, b.left, b.right)))
         if not p.source.discrete:
             # Where q has no cells, nothing else keeps a piece short enough to follow log q.
-            share = clip(PIECE_MASS / (a.mass * p.scale), 1 / PIECES, 2)
-            right = jnp.where(
-                gap & (left + 1.01 * share * a.width < right), left + share * a.width, right
-            )
+            share = clip(PIECE_MASS / (a.width * a.density(0.5) * p.scale), 1 / PIECES, 2)
+            piece = left + share * a.width
+            right = jnp.where(gap & (left < piece) & (piece < right), piece, right)
+        left, right = loops.settled((left, right))
         nothing = EMPTY if isinstance(b, Curved) else 0
         b = b.part(left, right)
         b = loops.where(

@@ -19,11 +19,12 @@ from questjax.regions.cells import Straight
 from questjax.regions.table import MASS_TOLERANCE, Source, Stack, Table, padded, summarised
 
 # Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
-CELLS_PER_NORMAL = 24
-CELLS_OF_NORMALS = 160
-CELLS_PER_HARD_COMPONENT, HARD_COMPONENTS = 192, 8
 CELLS = 1024
 DISCRETE_CELLS = 8192
+# A mixture of normals needs far fewer: some for the valleys and needles, and some for each peak.
+CELLS_OF_NORMALS, CELLS_PER_NORMAL = 160, 24
+# The first few components of any other mixture may each bring a pole or a heavy tail.
+CELLS_PER_HARD_COMPONENT, HARD_COMPONENTS = 192, 8
 # The components of a larger mixture are assumed to overlap, as the members of a posterior do.
 SEPARATE_COMPONENTS = 128
 # Knots that integrate a coverage curve to 1e-4. Heavy tails spread it over many decades of α.
