@@ -36,8 +36,9 @@ def monte_carlo_volume(
 
     >>> import jax, numpyro.distributions as dist
     >>> p = dist.Normal(jnp.zeros(100), 1.0).to_event(1)
-    >>> round(float(monte_carlo_volume(jax.random.key(0), p, 0.1).log_volume))
-    147
+    >>> found = monte_carlo_volume(jax.random.key(0), p, 0.1)
+    >>> bool(abs(found.log_volume - 147.504) < 4 * found.standard_error)  # the exact ball
+    True
     """
     queries.check_density(p, 1.0, key)
     if structure.is_discrete(p):
