@@ -37,7 +37,8 @@ def test_the_boosted_baseline_is_a_fair_opponent(script):
 
 
 def test_regions_beat_intervals_on_the_geyser(script, tmp_path, capsys):
-    script["main"](script["Options"](out=tmp_path, seeds=1, tables=("geyser",)))
+    # The five splits test every row once; one split has only 60.
+    script["main"](script["Options"](out=tmp_path, seeds=5, tables=("geyser",)))
     rows = pd.read_csv(tmp_path / "summary.csv", index_col="method")
     assert rows.loc["questjax", "volume"] < rows.loc["mean_sigma", "volume"]
     assert (np.abs(rows["coverage"] - 0.9) < 3 * rows["coverage_error"]).all()
