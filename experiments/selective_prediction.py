@@ -20,7 +20,7 @@ import questjax as qj
 from questjax import GaussianMixture as Mixture
 from questjax import plot
 from questjax.data import synthetic
-from questjax.regions.batching import compiled
+from questjax.regions.compiling import compiled
 from questjax.tasks import selective
 from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
 from questjax.tasks.setups import ModelName, model_named, synthetic_inputs

@@ -153,11 +153,13 @@ def _expectation(
         found = value(y, level)
         finite = used & jnp.isfinite(found)
         each = sum(mass * jnp.where(finite, found, 0))
-        traces = jnp.where(sum(mass) < TRACE_OF_MASS, jnp.abs(each), 0)
-        return each, jnp.abs(each), traces, sum(jnp.where(used & ~finite, mass, 0))
+        stray = sum(jnp.where(used & ~finite, mass, 0))
+        if table.source.light_tailed:
+            return each, stray
+        return each, stray, jnp.abs(each), jnp.where(sum(mass) < TRACE_OF_MASS, jnp.abs(each), 0)
 
-    result, size, traces, infinite = stack.sum(lambda entry: lax.stop_gradient(terms(entry, False)))
-    share = traces / (size + slack) * (not table.source.light_tailed)
+    result, infinite, *sizes = stack.sum(lambda entry: lax.stop_gradient(terms(entry, False)))
+    share = sizes[1] / (sizes[0] + slack) if sizes else 0
     if table.source.live:
         result += motion.change(stack.sum(lambda entry: terms(entry, True)[0], reversible=True))
     result = jnp.where(share > UNCONVERGED, jnp.nan, result)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from questjax.regions import curve, loops, motion, native, region
-from questjax.regions.cells import Cut, clip
+from questjax.regions.cells import Cut, clip, sharp
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import Affinity, Pair, overlap
 from questjax.regions.table import GAUSS, Table
@@ -22,10 +22,9 @@ from questjax.regions.table import GAUSS, Table
 NODES = 18
 HARD_NODES = 48
 # The integral is good to about 1 %, so its thresholds need not be found exactly.
-NODE_TOLERANCE = 2e-3
-# A quick table's thresholds: how closely one α is solved, and the passes for a node.
+NODE_TOLERANCE, QUICK_NODE_TOLERANCE = 2e-3, 1e-2
+# How closely a quick table's threshold is solved for one α.
 QUICK_TOLERANCE = 2e-4
-PASSES = 3
 PREDICTIVE_KNOTS = 20
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
@@ -39,6 +38,13 @@ class Node(NamedTuple):
     volume: Array
     beyond: Array  # the area under the truth's coverage curve from here to α = 1
     shared: Array  # (1 − α) (1 − D/M)
+    their_level: Array
+    their_volume: Array
+
+    @property
+    def theirs(self) -> Knot:
+        """The predictive's knot."""
+        return Knot(self.their_level, self.their_volume, self.alpha)
 
 
 def local(
@@ -64,49 +70,56 @@ def local(
     return volume, jnp.where(known, total, jnp.nan)
 
 
-def guide_to(q: Table) -> Knot:
+def guide_to(q: Table) -> Knot | None:
     """A few knots of the predictive's coverage curve, from which its thresholds are found."""
-    return curve.trace(q, PREDICTIVE_KNOTS)
+    return None if q.source.quick else curve.trace(q, PREDICTIVE_KNOTS)
 
 
 def integrated(
-    pair: Pair, affinity: Affinity, cap: Array, area: region.Area, guide: Knot, resolution: float
+    pair: Pair,
+    affinity: Affinity,
+    cap: Array,
+    area: region.Area,
+    guide: Knot | None,
+    resolution: float,
 ) -> Array:
     """∫ V_α · penalty dα, given the `area` under the truth's curve and a `guide` to the other's."""
     p, q, cap = pair.p, pair.q, lax.stop_gradient(cap)
     if p.source.atom:
         return jnp.where(pair.resolved, 0, jnp.nan) * p.scale
-    tolerance = NODE_TOLERANCE / resolution
     quick = p.source.quick and q.source.quick
+    tolerance = (QUICK_NODE_TOLERANCE if quick else NODE_TOLERANCE) / resolution
     count = math.ceil(resolution * (NODES if quick else HARD_NODES))
-    passes = math.ceil(resolution * PASSES) if quick else curve.MOST_PASSES
 
     def divide(before: Node, low: Node, high: Node) -> Node:
         alpha = _next_alpha(before, low, high)
+        if guide is None:
+            # With no plateau, any level gives a node, so one pass that comes near `alpha` will do.
+            near = curve.towards(q, Bracket(low.theirs, high.theirs), alpha)
+            alpha, theirs = near.alpha, (near, sharp(near.level))
+        else:
+            theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha))
         index = curve.locate(area.knots, alpha)
         below, (above, beyond) = (
             loops.pick(area.knots, index),
             loops.pick((area.knots, area.beyond), index + 1),
         )
-        ours = curve.solve(p, alpha, tolerance, Bracket(below, above), 1 if quick else passes)
-        theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha), passes)
+        ours = curve.solve(p, alpha, tolerance, Bracket(below, above))
         knot = ours[0]
         beyond += Bracket(knot, above).area()
         if p.source.discrete:
             # The knot lies at the α that its whole values leave out, and the count is rounded up.
             beyond += p.scale * (1 - knot.alpha) / 2 - knot.volume * (alpha - knot.alpha)
         beyond = clip(beyond, high.beyond, low.beyond)
-        return Node(
-            alpha, knot.volume, beyond, (1 - alpha) * _agreement(pair, affinity, ours, theirs)
-        )
+        shared = (1 - alpha) * _agreement(pair, affinity, ours, theirs)
+        return Node(alpha, knot.volume, beyond, shared, theirs[0].level, theirs[0].volume)
 
     zero = jnp.zeros_like(p.scale)
     whole = jnp.where(jnp.isfinite(area.whole), area.whole, area.beyond[0])
     whole += p.scale / 2 * p.source.discrete
-    first, last = (
-        Node(zero, area.knots.volume[0], whole, zero + 1),
-        Node(zero + 1, zero, zero, zero),
-    )
+    bottom, top = jax.tree.map(lambda a: a + zero, curve.ends(q))
+    first = Node(zero, area.knots.volume[0], whole, zero + 1, bottom.level, bottom.volume)
+    last = Node(zero + 1, zero, zero, zero, top.level, top.volume)
     nodes = curve.refine(first, last, count, lambda a, b: _doubt(a, b, cap), divide)
     areas = -jnp.diff(nodes.beyond, axis=0)
     if p.source.live:

@@ -20,7 +20,8 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
 from questjax.measures import penalty
 from questjax.regions import queries, region, tabulate
-from questjax.regions.batching import Rows, chunk_size, compiled, map_rows
+from questjax.regions.batching import Rows, chunk_size, map_rows
+from questjax.regions.compiling import compiled
 from questjax.regions.pair import TINY, Affinity, Pair, paired
 
 T = TypeVar("T")

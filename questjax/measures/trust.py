@@ -6,7 +6,7 @@ from numpyro.distributions import Delta, Distribution
 from questjax.densities.predictive import member_shape, predictive
 from questjax.densities.structure import unwrapped
 from questjax.measures.volume import alpha_volume
-from questjax.regions.batching import compiled
+from questjax.regions.compiling import compiled
 from questjax.regions.hdr import hdr
 from questjax.regions.places import hdr_level, mode
 

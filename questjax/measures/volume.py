@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
 from questjax.regions import curve, queries, region
-from questjax.regions.batching import compiled
+from questjax.regions.compiling import compiled
 from questjax.regions.table import Table
 
 

@@ -5,7 +5,6 @@ The rows of an enclosing `vmap` join the batch, and rows on a mesh stay on their
 
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,22 +15,17 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from questjax.densities import structure
-from questjax.densities.arguments import is_traced
 from questjax.densities.structure import Shape, is_distribution
 from questjax.regions import devices
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
 # The most rows in a chunk, and the most cells that they may have room for. A CPU wants the cells
 # in use to stay in its cache; an accelerator wants enough rows to fill its cores.
 CPU_CHUNK = (64, 1 << 20)
 ACCELERATOR_CHUNK = (1 << 16, 1 << 25)
 # A chunk is a whole number of vectors.
-VECTOR = 8
-# This compiles the engine's many small loops in 60 % of the time, and they run no slower. JAX
-# takes such options only for the outermost `jit`.
-CPU_COMPILER = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+VECTOR = 16
 
 
 class Rows(NamedTuple):
@@ -42,50 +36,11 @@ class Rows(NamedTuple):
     live: bool  # whether its results must carry derivatives
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """`jit`, which closes over the distributions instead if one of them is no pytree."""
-
-    def options(outermost: bool) -> dict[str, int] | None:
-        return CPU_COMPILER if outermost and jax.default_backend() == "cpu" else None
-
-    def decorate(function: F) -> F:
-        inner, outer = (
-            functools.cache(
-                lambda top=top: jax.jit(
-                    function, static_argnames=static, compiler_options=options(top)
-                )
-            )
-            for top in (False, True)
-        )
-        compiling, seen = threading.Lock(), set()
-
-        @functools.wraps(function)
-        def call(*args: Any, **settings: Any) -> Any:
-            outermost = not is_traced((args, jnp.negative(0)))
-            if not all(structure.is_pytree(p) for p in args if is_distribution(p)):
-                return jax.jit(
-                    lambda: function(*args, **settings), compiler_options=options(outermost)
-                )()
-            if not outermost:
-                return inner()(*args, **settings)
-            leaves, tree = jax.tree.flatten((args, settings))
-            if (kind := (tree, *map(np.shape, leaves))) in seen:
-                return outer()(*args, **settings)
-            # Threads that come with new shapes take turns, or each would compile the same program.
-            with compiling:
-                results = outer()(*args, **settings)
-                seen.add(kind)
-            return results
-
-        return call  # type: ignore[return-value]
-
-    return decorate
-
-
 def chunk_size(cells: int) -> int:
     """How many rows to take at once, if each has room for this many cells."""
     rows, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-    return max(min(rows, room // cells), 1)
+    size = max(min(rows, room // cells), 1)
+    return size - size % VECTOR if size > VECTOR else size
 
 
 def map_rows(

@@ -21,10 +21,10 @@ K = TypeVar("K")
 
 # Levels this close are one plateau, or the tip of a peak.
 TIE = 1e-10
-# Across a wider span of levels a knot's slope says little, and the chord is the better guide.
-WIDE = 2.5
-# Bisection alone would pin a float64 level in 60 passes, and every third pass bisects.
-MOST_PASSES = 180
+# Across a wider span of levels a knot's slope says little.
+WIDE = 1.0
+# Bisection alone would pin a float64 level in 60 passes. After the first few, every third bisects.
+MOST_PASSES, FIRST_PASSES = 180, 7
 # The mean damping of a sag is about 12 / (12 + TENSION · tension).
 TENSION = 2.0
 # A difference of two masses is trusted if it is this many times their rounding.
@@ -76,6 +76,14 @@ class Bracket(NamedTuple):
         level = clip(self.chord_level - jnp.log1p(-easing), low.level, high.level)
         return Knot(level, high.volume + clip(s - sag, 0, 1) * (low.volume - high.volume), alpha)
 
+    def aim(self, alpha: Array) -> Array:
+        """The level at which to look for `alpha`."""
+        low, high = self
+        width = high.level - low.level
+        slope = jnp.where(low.alpha > 0, width / _rise(low.alpha, high.alpha), 1)
+        far = high.level - slope * _rise(alpha, high.alpha)
+        return jnp.where(width > WIDE, far, self.at(alpha).level)
+
     def area(self) -> Array:
         """∫ V dα."""
         low, high = self
@@ -99,6 +107,16 @@ class Bracket(NamedTuple):
             steeper > gentler, gentler, steeper
         )
         return gentler, steeper, clip(ratio - 2, 0, 1e18)
+
+
+class Search(NamedTuple):
+    """The state of the search for one α."""
+
+    bracket: Bracket
+    guess: Knot
+    secant: Array  # a level to try next, or NaN
+    going: Array
+    turn: Array
 
 
 def probe(table: Table, level: Array) -> Knot:
@@ -166,6 +184,14 @@ def trace(table: Table, count: int, bracket: Bracket | None = None) -> Knot:
     return refine(low, high, count, lambda a, b: Bracket(a, b).doubt(), divide)
 
 
+def towards(table: Table, bracket: Bracket, alpha: Array) -> Knot:
+    """A knot within `bracket` that is near `alpha`, in one pass."""
+    low, high = bracket
+    inset = (high.level - low.level) / 256
+    level = loops.settled(clip(bracket.aim(alpha), low.level + inset, high.level - inset))
+    return loops.settled(_within(probe(table, level), low, high))
+
+
 def pieces(knots: K) -> tuple[K, K]:
     """The lower and the upper knot of every piece between `knots`."""
     return jax.tree.map(lambda a: a[:-1], knots), jax.tree.map(lambda a: a[1:], knots)
@@ -183,11 +209,7 @@ def around(knots: Knot, alpha: Array) -> Bracket:
 
 
 def solve(
-    table: Table,
-    alpha: Array,
-    tolerance: float,
-    bracket: Bracket | None = None,
-    passes: int = MOST_PASSES,
+    table: Table, alpha: Array, tolerance: float, bracket: Bracket | None = None
 ) -> tuple[Knot, Cut]:
     """The knot and the cut of the region that leaves out `alpha`.
 
@@ -195,17 +217,16 @@ def solve(
     masses inside and outside, and interpolates the rest. Each α is solved by itself. On a discrete
     table the knot's α is the mass that the region really leaves out.
     """
-    return native.stage(lambda: _solve(table, alpha, tolerance, bracket or ends(table), passes))
+    return native.stage(lambda: _solve(table, alpha, tolerance, bracket or ends(table)))
 
 
-def _solve(
-    table: Table, alpha: Array, tolerance: float, bracket: Bracket, passes: int
-) -> tuple[Knot, Cut]:
+def _solve(table: Table, alpha: Array, tolerance: float, bracket: Bracket) -> tuple[Knot, Cut]:
     alpha += jnp.zeros_like(table.scale)
     bracket = jax.tree.map(lambda a: jnp.broadcast_to(a, alpha.shape), bracket)
     eps = jnp.finfo(alpha.dtype).eps
     allowed = jnp.maximum(tolerance * jnp.minimum(alpha, 1 - alpha), 4 * eps * alpha)
     tie = TIE if isinstance(table.stack.entries, Curved) else 8 * eps
+    may_have_pole = table.source.rough is not None
 
     def is_plateau(bracket: Bracket) -> Array:
         low, high = bracket
@@ -214,37 +235,40 @@ def _solve(
             return flat | (low.volume - high.volume < 1.5 * table.scale)
         return flat
 
-    def narrow(state: tuple[Bracket, Knot, Array, Array]) -> tuple[Bracket, Knot, Array, Array]:
-        bracket, _, _, turn = state
-        (low, high), guess = bracket, bracket.at(alpha)
+    def narrow(search: Search) -> Search:
+        bracket, turn = search.bracket, search.turn
+        low, high = bracket
         far = jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed
-        unsolved = (
-            (far | table.source.discrete) & ~is_plateau(bracket) & table.resolved & (turn < passes)
-        )
-        going = loops.largest(unsolved)
+        unsolved = (far | table.source.discrete) & ~is_plateau(bracket)
+        unsolved &= table.resolved & (turn < MOST_PASSES)
+        going, width = loops.largest(unsolved), high.level - low.level
+        inside = (low.level < search.secant) & (search.secant < high.level)
+        level = jnp.where(inside, search.secant, bracket.aim(alpha))
         # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
-        width, stalled = (
-            high.level - low.level,
-            (turn > 3) & (turn % 3 != 1) if passes > 4 else False,
-        )
-        level = jnp.where(stalled | (width > WIDE), bracket.chord_level, guess.level)
-        level = jnp.where(stalled & (turn % 3 == 0), low.level + width / 2, level)
-        inset = jnp.where(turn > 2, width / 256, 0)
-        level = clip(level, low.level + inset, high.level - inset)
-        level = loops.settled(level)
+        stalled = turn >= FIRST_PASSES
+        chord = jnp.where(stalled, turn % 3 == 1, (turn == 0) & may_have_pole)
+        level = jnp.where(chord, bracket.chord_level, level)
+        level = jnp.where(stalled & (turn % 3 == 2), low.level + width / 2, level)
+        inset = jnp.where(stalled, width / 256, 0)
+        level = loops.settled(clip(level, low.level + inset, high.level - inset))
         # The last round only interpolates.
         knot = _within(probe(table.with_used(table.stack.used * going), level), low, high)
         knot = loops.settled(knot)
         below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
-        return (
+        # Probes that creep up from one side say more than the far end of the bracket does.
+        last = loops.where(below, low, high)
+        step = knot.level - last.level
+        secant = knot.level + step * _rise(knot.alpha, alpha) / _rise(last.alpha, knot.alpha)
+        return Search(
             Bracket(loops.where(below, knot, low), loops.where(above, knot, high)),
-            guess,
+            bracket.at(alpha),
+            jnp.where(4 * jnp.abs(step) < width, secant, jnp.nan),
             going,
             turn + 1,
         )
 
-    start = bracket, bracket.low, jnp.array(True), jnp.array(0)
-    bracket, guess, _, _ = lax.while_loop(lambda state: state[2], narrow, start)
+    start = Search(bracket, bracket.low, alpha * jnp.nan, jnp.array(True), jnp.array(0))
+    bracket, guess, *_ = lax.while_loop(lambda search: search.going, narrow, start)
     if table.source.quick:
         return guess, sharp(guess.level)
 
@@ -261,6 +285,11 @@ def _solve(
     # Off a plateau, a flat cell can lie only between the level and the farther knot.
     bounds = jnp.where(flat, low.level, level), jnp.where(flat, high.level, level)
     return knot, Cut(level, *bounds, share)
+
+
+def _rise(start: Array, end: Array) -> Array:
+    """The change in log α (2 − α). The level is nearly linear in that, in a tail and at a peak."""
+    return jnp.log1p((end - start) * (2 - start - end) / (start * (2 - start)))
 
 
 def _within(knot: Knot, low: Knot, high: Knot) -> Knot:

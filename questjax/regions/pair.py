@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from questjax.regions import loops
 from questjax.regions.cells import EMPTY, Curved, Points, Span, clip, points
@@ -19,8 +19,9 @@ Affinity = Callable[[Array, Array], Array]
 GAUSS_OFFSET = 1 / math.sqrt(12)
 # A mass too small to matter, whose square is still a float32.
 TINY = 1e-18
-# In a gap of q, a cell of p is cut into at most this many pieces, of at least this mass.
-PIECES, PIECE_MASS = 8, 5e-3
+# In a gap of q, log q has a kink wherever one tail takes over from another. The error that a kink
+# leaves falls with the square of the pieces, so a cell gets this many times the root of its mass.
+PIECES = 48
 
 
 class Pair(NamedTuple):
@@ -60,7 +61,7 @@ def paired(p: Table, q: Table) -> Pair:
         right = jnp.where(spent, a.right, jnp.minimum(a.right, jnp.where(gap, b.left, b.right)))
         if not p.source.discrete:
             # Where q has no cells, nothing else keeps a piece short enough to follow log q.
-            share = clip(PIECE_MASS / (a.width * a.density(0.5) * p.scale), 1 / PIECES, 2)
+            share = clip(lax.rsqrt(a.width * a.density(0.5) * p.scale) / PIECES, 1 / PIECES, 2)
             piece = left + share * a.width
             right = jnp.where(gap & (left < piece) & (piece < right), piece, right)
         left, right = loops.settled((left, right))
@@ -78,7 +79,8 @@ def paired(p: Table, q: Table) -> Pair:
 
     zero = jnp.zeros(p.scale.shape, int)
     start: tuple[Array, ...] = zero, zero, jnp.full_like(p.scale, -jnp.inf)
-    capacity = padded(p.stack.capacity + max(q.stack.capacity, 2 * round(1 / PIECE_MASS)) + 2)
+    pieces = PIECES * math.isqrt(p.stack.capacity)
+    capacity = padded(p.stack.capacity + max(q.stack.capacity, pieces) + 2)
     like = jax.tree.map(lambda _: p.scale, (p.stack.entries, q.stack.entries[2:]))
     stack, _, finished = lay(advance, lambda s: s[0] < p.stack.used, start, like, capacity)
     ours, theirs = stack.entries
@@ -112,8 +114,8 @@ def overlap(affinity: Affinity, *sides: tuple[Span, Callable[[Array], Array]]) -
 def _pooled(p: Table, q: Table) -> Pair:
     """Both clouds of points, each standing for the places where its own density is the higher."""
     sites = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), p.source.sites, q.source.sites)
-    places, log_width = jax.lax.stop_gradient(sites)
-    levels = [jax.lax.stop_gradient(t.source.log_density(places)) for t in (p, q)]
+    places, log_width = lax.stop_gradient(sites)
+    levels = [lax.stop_gradient(t.source.log_density(places)) for t in (p, q)]
     levels = [jnp.nan_to_num(level, nan=EMPTY, neginf=EMPTY, posinf=EMPTY) for level in levels]
     ours = jnp.arange(len(places)).reshape(-1, *[1] * (log_width.ndim - 1)) < p.stack.capacity
     log_width += jax.nn.log_sigmoid(jnp.where(ours, 1, -1) * (levels[0] - levels[1]))

@@ -11,8 +11,9 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
 from questjax.regions import cloud, loops, motion, queries, region
-from questjax.regions.batching import compiled, no_derivative
+from questjax.regions.batching import no_derivative
 from questjax.regions.cells import EMPTY, Points, clip, levels
+from questjax.regions.compiling import compiled
 from questjax.regions.intervals import PLATEAU
 from questjax.regions.table import Table
 

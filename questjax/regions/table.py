@@ -78,7 +78,7 @@ class Stack(NamedTuple, Generic[C]):
     def lanes(self, shape: tuple[int, ...]) -> int:
         """How many entries a pass with results of `shape` should take at once."""
         # Where every cell is in use, many lanes waste nothing and keep a long sum from drifting.
-        least = max(self.capacity // 2048, 16) if self.dense else 2
+        least = max(self.capacity // 2048, 8) if self.dense else 2
         wanted = max(BLOCK // math.prod(shape), least)
         return math.gcd(self.capacity, 1 << wanted.bit_length() - 1)
 
