@@ -1,0 +1,67 @@
+"""How well any score without an oracle could rank the experts' modes on the bimodal data.
+
+The ideal score is a mode's expected loss given the training set. Here it is known in closed form,
+if one is told that y has two branches, each affine in the features, and their true width.
+"""
+
+import jax
+import numpy as np
+import tyro
+from tqdm import tqdm
+
+import questjax as qj
+from questjax.data import synthetic
+from questjax.models import Experts
+from questjax.tasks import selective
+from questjax.tasks.runs import mean_and_error
+
+TRAIN_ROWS, TEST_ROWS = 1000, 500
+
+
+def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """The posterior mean of (mode − branch)² / 2σ² at the rows `at`, under a flat prior."""
+    inverse = np.linalg.inv(basis.T @ basis)
+    bias = (mode - at @ inverse @ basis.T @ y) / synthetic.PEAK_SCALE
+    return (bias**2 + np.einsum("ij,jk,ik->i", at, inverse, at)) / 2
+
+
+def areas(seed: int) -> dict[str, float]:
+    """Each score's AURC, on the data and the fit that selective prediction has for this seed."""
+    key = jax.random.fold_in(jax.random.key(seed), synthetic.PROCESSES.index("bimodal"))
+    data_key, fit_key = jax.random.split(key)
+    x, y = map(np.asarray, synthetic.sample(data_key, "bimodal", TRAIN_ROWS + TEST_ROWS))
+    inputs, known = np.asarray(synthetic.expert_features(x)), np.arange(len(x)) < TRAIN_ROWS
+    members = Experts().fit(fit_key, inputs[known], y[known]).members(inputs[~known])
+    mode, found = np.asarray(qj.mode(qj.predictive(members))), qj.uncertainty(members)
+    loss = selective.mode_loss(synthetic.conditional("bimodal", x[~known]), mode)
+
+    basis, upper = np.c_[np.ones(len(x)), inputs], y > np.sin(np.pi * x)
+    branches = known & upper, known & ~upper
+    ideal = np.min([expected_loss(basis[b], y[b], basis[~known], mode) for b in branches], 0)
+    scores = {
+        "variance": found.variance.total,
+        "entropy": found.entropy.total,
+        "recommended": qj.mode_risk(members),
+        "ideal": ideal,
+    }
+    return {name: float(selective.aurc(score, loss)) for name, score in scores.items()}
+
+
+def main(seeds: int = 20, first_seed: int = 0) -> None:
+    """Print the AURC of the ideal score beside those of the others.
+
+    Args:
+        seeds: How many seeds to run.
+        first_seed: The first of them.
+    """
+    if seeds < 1 or first_seed < 0:
+        raise SystemExit("error: --seeds must be at least 1, and --first-seed at least 0")
+    runs = [areas(first_seed + i) for i in tqdm(range(seeds), unit="seed")]
+    table = {name: mean_and_error(np.array([run[name] for run in runs])) for name in runs[0]}
+    best = min(table["variance"][0], table["entropy"][0])
+    for name, (mean, error) in table.items():
+        print(f"{name:12} {mean:.4f} ± {error:.4f}  {mean / best:.2f} of the better baseline")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
