@@ -1,7 +1,6 @@
 """Active learning by each epistemic measure and at random, on the paper's four data sets."""
 
 import hashlib
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ import questjax as qj
 from questjax import plot
 from questjax.data import particles, synthetic
 from questjax.tasks import active
+from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
 from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
 
@@ -185,9 +185,5 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors(resumes=True):
         main(tyro.cli(Options, description=__doc__))
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("Stopped. The finished seeds are kept, and the same command resumes.")

@@ -4,7 +4,6 @@ The model is a straight line with unknown noise under its conjugate prior, so ea
 the NUTS draws has an exact value to stand beside.
 """
 
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from tqdm import tqdm
 
 import questjax as qj
 from questjax import plot
+from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import write_csv, write_png
 
 TRUE_WEIGHTS, TRUE_NOISE = np.array([0.5, -1.0]), 0.5
@@ -150,7 +150,5 @@ def main(
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors():
         tyro.cli(main)
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")

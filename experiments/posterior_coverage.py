@@ -5,8 +5,6 @@ normal, and samples it by NUTS. Two standard errors should cover the exact log v
 times in 100.
 """
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from scipy import special, stats
 from tqdm import tqdm
 
 import questjax as qj
+from questjax.tasks.exits import plain_errors
 
 ROWS = 100
 NOISE = 0.5
@@ -85,7 +84,5 @@ def main(
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors():
         tyro.cli(main)
-    except ValueError as error:
-        sys.exit(f"error: {error}")

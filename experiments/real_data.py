@@ -1,6 +1,5 @@
 """Calibrated regions against two conformal baselines, and every score's AURC, on real tables."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +18,7 @@ import questjax as qj
 from questjax.data.encoding import encode, learn_encoding
 from questjax.tasks.calibration import cutoff, possible_part
 from questjax.tasks.cross_fit import CrossFit, cross_fit
+from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import Run, mean_and_error, write_atomically
 from questjax.tasks.scored_rows import calibrate, covers, in_blocks
 from questjax.tasks.selective import aurc
@@ -188,7 +188,5 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors(resumes=True):
         main(tyro.cli(Options, description=__doc__))
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")

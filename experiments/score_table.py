@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from questjax import plot
 from questjax.data.encoding import find_column
 from questjax.data.tables import Table, read_table, write_table
+from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import SEED_LIMIT
 from questjax.tasks.scoring import ScoredTable, score_table
 from questjax.tasks.selective import RETENTIONS, retention_curve
@@ -179,7 +180,5 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors():
         main(tyro.cli(Options, description=__doc__))
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")

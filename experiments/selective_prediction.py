@@ -1,6 +1,5 @@
 """Selective prediction on the paper's three data sets, by each measure of total uncertainty."""
 
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +21,7 @@ from questjax import plot
 from questjax.data import synthetic
 from questjax.regions.compiling import compiled
 from questjax.tasks import selective
+from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
 from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
 
@@ -179,9 +179,5 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_errors(resumes=True):
         main(tyro.cli(Options, description=__doc__))
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("Stopped. The finished seeds are kept, and the same command resumes.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
@@ -12,8 +13,8 @@ from questjax.densities import structure
 from questjax.densities.evaluation import LOCATION_SCALE
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.regions import curve, motion, queries, region
-from questjax.regions.cells import EMPTY, Cut
+from questjax.regions import curve, loops, motion, queries, region
+from questjax.regions.cells import EMPTY, Cells, Cut, as_height, clip
 from questjax.regions.landmarks import WITH_MOMENTS
 from questjax.regions.pair import GAUSS_OFFSET, Pair
 from questjax.regions.table import GAUSS, Stack, Table
@@ -34,6 +35,11 @@ UNCONVERGED, DIVERGED = 1e-3, 0.1
 TRACE_OF_MASS = 1e-12
 # Beside a pole, the entropy of at most this much mass may be guessed.
 ROUGH_MASS = 1e-3
+# Where q has no cells, log q has a kink wherever one tail takes over from another. The error of a
+# kink falls with the square of the pieces, so a cell gets this many times the root of its mass.
+GAP_PIECES = 160
+# Reverse mode needs a fixed number.
+DERIVATIVE_PIECES = 4
 
 Rule = tuple[tuple[float, float], ...]
 
@@ -86,9 +92,16 @@ def kullback_leibler(pair: Pair) -> Array:
     def log_ratio(y: Array, level: Array) -> Array:
         return level + jnp.log(p.scale) - q.source.log_density(y - shift) - lost
 
-    stack = Stack((pair.stack.entries[0], None), pair.stack.used)
+    def pieces(ours: Cells, theirs: Cells) -> Array:
+        gap = theirs.heights[1] <= as_height(theirs, EMPTY / 2)
+        wanted = GAP_PIECES * jnp.sqrt(ours.width * ours.density(0.5) * p.scale)
+        return jnp.where(gap, jnp.ceil(clip(wanted, 1, GAP_PIECES)), 1)
+
+    stack = Stack(pair.stack.entries[:2], pair.stack.used)
     rule = (0.5 - GAUSS_OFFSET, 0.5), (0.5 + GAUSS_OFFSET, 0.5)
-    value = _expectation((p, q), stack, log_ratio, rule, lowered=True, slack=1e-3)
+    value = _expectation(
+        (p, q), stack, log_ratio, rule, pieces=None if p.source.discrete else pieces, slack=1e-3
+    )
     if p.source.atom or q.source.atom:
         value = jnp.where((shift == 0) & (p.source.atom == q.source.atom), 0, jnp.inf) + 0 * p.scale
     known = pair.resolved & _is_known(p)
@@ -123,19 +136,24 @@ def _expectation(
     value: Callable[[Array, Array], Array],
     rule: Rule = GAUSS,
     *,
-    lowered: bool = False,
+    pieces: Callable[[Cells, Cells], Array] | None = None,
     cut: Cut | None = None,
     slack: float = 0.0,
 ) -> Array:
     """∫ p · value(place, level) under the first table's density, or over its region above `cut`.
 
-    `slack` is a size of the result below which it is not asked to converge.
+    The `stack` is the table's own, or that of the pair of both, whose entries are cut into as many
+    parts as `pieces` says. `slack` is a size of the result below which it is not asked to converge.
     """
     table = tables[0]
 
-    def terms(entry: tuple[Any, None], live: bool) -> tuple[Any, ...]:
-        cells = entry[0] if lowered else entry[0].lowered(table.reference)
-        span = (0, 1, 1) if cut is None else cells.span(cut)
+    def lowered(entry: tuple[Any, Any]) -> Any:
+        return entry[0].lowered(table.reference) if entry[1] is None else entry[0]
+
+    def whole(cells: Any) -> Any:
+        return (0, 1, 1) if cut is None else cells.span(cut)
+
+    def terms(cells: Any, span: Any, rule: Rule, live: bool) -> tuple[Any, ...]:
         weights = jnp.array([w for _, w in rule], cells.left.dtype).reshape(
             -1, *[1] * cells.left.ndim
         )
@@ -158,10 +176,28 @@ def _expectation(
             return each, stray
         return each, stray, jnp.abs(each), jnp.where(sum(mass) < TRACE_OF_MASS, jnp.abs(each), 0)
 
-    result, infinite, *sizes = stack.sum(lambda entry: lax.stop_gradient(terms(entry, False)))
+    def values(entry: tuple[Any, Any]) -> tuple[Any, ...]:
+        cells = lowered(entry)
+        if pieces is None:
+            return terms(cells, whole(cells), rule, False)
+        count = loops.settled(pieces(*entry))
+
+        def add(i: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
+            span = jnp.minimum(i / count, 1), jnp.minimum((i + 1) / count, 1), 1
+            return jax.tree.map(jnp.add, sums, terms(cells, span, rule, False))
+
+        zeros = (jnp.zeros_like(count),) * (2 if table.source.light_tailed else 4)
+        return lax.fori_loop(0, loops.largest(count.astype("int32")), add, zeros)
+
+    def changes(entry: tuple[Any, Any]) -> Array:
+        cells, count = lowered(entry), 1 if pieces is None else DERIVATIVE_PIECES
+        finer = tuple(((i + x) / count, w / count) for i in range(count) for x, w in rule)
+        return terms(cells, whole(cells), finer, True)[0]
+
+    result, infinite, *sizes = stack.sum(lambda entry: lax.stop_gradient(values(entry)))
     share = sizes[1] / (sizes[0] + slack) if sizes else 0
     if table.source.live:
-        result += motion.change(stack.sum(lambda entry: terms(entry, True)[0], reversible=True))
+        result += motion.change(stack.sum(changes, reversible=True))
     result = jnp.where(share > UNCONVERGED, jnp.nan, result)
     # Slivers at a shared edge may stray past the other density's end.
     return jnp.where((share > DIVERGED) | (infinite > 1e-5), jnp.inf, result)

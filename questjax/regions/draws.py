@@ -14,6 +14,7 @@ from questjax.densities.draws.estimate import chunk_size, estimate
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.grid import GridDensity
 from questjax.regions.batching import Rows, map_rows
+from questjax.regions.compiling import compiled
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha, for_all_rows
 
@@ -67,7 +68,7 @@ def hdr_of_draws(
     return found._replace(intervals=origin + np.asarray(found.intervals, np.float64))
 
 
-@functools.partial(jax.jit, static_argnames=("circular", "skip_nan", "most"))
+@compiled("circular", "skip_nan", "most")
 def _regions(draws: Draws, alpha: Array, *, circular: bool, skip_nan: bool, most: int) -> Region:
     whole = jnp.issubdtype(draws.values.dtype, jnp.integer) and not circular
 

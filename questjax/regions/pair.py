@@ -19,9 +19,6 @@ Affinity = Callable[[Array, Array], Array]
 GAUSS_OFFSET = 1 / math.sqrt(12)
 # A mass too small to matter, whose square is still a float32.
 TINY = 1e-18
-# In a gap of q, log q has a kink wherever one tail takes over from another. The error that a kink
-# leaves falls with the square of the pieces, so a cell gets this many times the root of its mass.
-PIECES = 48
 
 
 class Pair(NamedTuple):
@@ -59,11 +56,6 @@ def paired(p: Table, q: Table) -> Pair:
         passed = ~spent & (idle | (b.right <= left))
         gap = spent | (left < b.left)
         right = jnp.where(spent, a.right, jnp.minimum(a.right, jnp.where(gap, b.left, b.right)))
-        if not p.source.discrete:
-            # Where q has no cells, nothing else keeps a piece short enough to follow log q.
-            share = clip(lax.rsqrt(a.width * a.density(0.5) * p.scale) / PIECES, 1 / PIECES, 2)
-            piece = left + share * a.width
-            right = jnp.where(gap & (left < piece) & (piece < right), piece, right)
         left, right = loops.settled((left, right))
         nothing = EMPTY if isinstance(b, Curved) else 0
         b = b.part(left, right)
@@ -79,8 +71,7 @@ def paired(p: Table, q: Table) -> Pair:
 
     zero = jnp.zeros(p.scale.shape, int)
     start: tuple[Array, ...] = zero, zero, jnp.full_like(p.scale, -jnp.inf)
-    pieces = PIECES * math.isqrt(p.stack.capacity)
-    capacity = padded(p.stack.capacity + max(q.stack.capacity, pieces) + 2)
+    capacity = padded(p.stack.capacity + q.stack.capacity + 2)
     like = jax.tree.map(lambda _: p.scale, (p.stack.entries, q.stack.entries[2:]))
     stack, _, finished = lay(advance, lambda s: s[0] < p.stack.used, start, like, capacity)
     ours, theirs = stack.entries

@@ -90,7 +90,7 @@ def _mode(p: Distribution, *, resolution: float) -> Array:
 def _zero(table: Table) -> Array:
     """Zero, but an error to differentiate with respect to the density."""
     source = table.source
-    if not source.live:
+    if not (source.live or source.atom):
         return jnp.zeros_like(table.scale)
     place = source.origin if source.sites is None else source.sites[0][0]
     return motion.change(no_derivative(source.log_density(place), NO_DERIVATIVE))

@@ -162,12 +162,14 @@ def _grid(p: GridDensity, rows: Rows, valid: Array, resolution: float) -> Table:
 
 
 def _atom(p: dist.Delta, rows: Rows, valid: Array) -> Table:
-    origin = jnp.broadcast_to(lax.stop_gradient(as_float(p.v)), rows.shape).astype(rows.dtype)
+    place = jnp.broadcast_to(as_float(p.v), rows.shape).astype(rows.dtype)
+    origin = lax.stop_gradient(place)
     one = jnp.ones((1, *rows.shape), rows.dtype)
     cells = Straight(-ATOM / 2 * one, ATOM / 2 * one, one / ATOM, one / ATOM)
 
     def log_density(y: Array) -> Array:
-        return jnp.where(jnp.abs(y) <= ATOM, -math.log(ATOM), -jnp.inf).astype(rows.dtype)
+        # It depends on the place, if only in name, so that a derivative of the mode is refused.
+        return jnp.where(jnp.abs(y) <= ATOM, 0 * place - math.log(ATOM), -jnp.inf)
 
     valid &= jnp.isfinite(origin)
     source = Source(log_density, origin, valid, floor=0, knots=2, light_tailed=True, atom=True)

@@ -118,6 +118,8 @@ def test_what_has_no_derivative_says_so():
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda loc: qj.mode(dist.Normal(loc, 1.0)))(0.0)
     with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda place: qj.mode(dist.Delta(place)))(0.0)
+    with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda y: qj.hdr_level(dist.Normal(0.0, 1.0), y))(0.5)
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda alpha: qj.alpha_volume(dist.Normal(), alpha))(0.5)

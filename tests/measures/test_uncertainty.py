@@ -70,6 +70,23 @@ def test_with_a_truth_and_compiled_once():
     assert not [event for event in compiled if "backend_compile" in event]
 
 
+def test_the_integrated_total_when_the_truths_peaks_nearly_tie():
+    """The regions part just where the truth's lower peak, the predictive's higher, drops out."""
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet([30, 40, 1], (4, 10))
+    loc = np.array([-1, 1, 0]) + rng.normal(0, 0.01, (4, 10, 3))
+    scale = np.array([0.1, 0.15, 0.2, 0.3])[:, None, None] * np.ones((4, 10, 3))
+    truth = [0.505, 0.495], [-1, 1], [0.2, 0.2]
+    got = qj.uncertainty(qj.GaussianMixture(weights, loc, scale), qj.GaussianMixture(*truth))
+    wanted = [
+        reference.integrated_total(
+            Reference.of_normals(*truth), Reference.of_normals(*row.reshape(3, -1))
+        )
+        for row in np.stack([weights, loc, scale], 1)
+    ]
+    assert_allclose(got.integrated.total, wanted, rtol=3e-2)
+
+
 def test_averaged_over_members_of_another_family():
     shape, rate = np.array([2.0, 3.0, 2.5]), np.array([1.0, 1.2, 1.5])
     got = qj.uncertainty(dist.Gamma(shape, rate))
