@@ -238,12 +238,18 @@ def _solve(table: Table, alpha: Array, tolerance: float, bracket: Bracket) -> tu
     def narrow(search: Search) -> Search:
         bracket, turn = search.bracket, search.turn
         low, high = bracket
+        width = high.level - low.level
         far = jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed
-        unsolved = (far | table.source.discrete) & ~is_plateau(bracket)
+        # However near one knot is, the other spoils the interpolation if it is far down a tail.
+        wide = (width > WIDE) & (not table.source.quick)
+        unsolved = (far | wide | table.source.discrete) & ~is_plateau(bracket)
         unsolved &= table.resolved & (turn < MOST_PASSES)
-        going, width = loops.largest(unsolved), high.level - low.level
+        going = loops.largest(unsolved)
         inside = (low.level < search.secant) & (search.secant < high.level)
         level = jnp.where(inside, search.secant, bracket.aim(alpha))
+        if not table.source.quick:
+            across = jnp.where(bracket.share(alpha) < 0.5, high.level, low.level + WIDE)
+            level = jnp.where(wide & ~far, across - WIDE / 2, level)
         # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
         stalled = turn >= FIRST_PASSES
         chord = jnp.where(stalled, turn % 3 == 1, (turn == 0) & may_have_pole)

@@ -114,6 +114,13 @@ def test_hard_volumes(name):
     assert_allclose(qj.alpha_volume(build(*rows.T), ALPHAS), wanted, rtol=5e-4)
 
 
+def test_every_alpha_of_a_heavy_tail():
+    """The search for a threshold ends in many ways, some with one end far down the tail."""
+    power, alpha = np.geomspace(0.4, 5, 40), np.geomspace(1e-6, 0.99, 200)
+    got = qj.alpha_volume(dist.Pareto(1.0, power), alpha)
+    assert_allclose(got, alpha ** (-1 / power[:, None]) - 1, rtol=2e-4)
+
+
 def test_integrated_volumes_with_heavy_tails():
     df = np.array([0.9, 1.0, 1.1, 1.5, 30.0])
     p = dist.StudentT(df)
