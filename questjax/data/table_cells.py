@@ -11,14 +11,21 @@ MISSING = re.compile(
     re.IGNORECASE,
 )
 CURRENCIES = "$€£¥₹₩₽"
+CURRENCY_WORDS = r"(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|(?:kr|Rs|Fr)\.?)"
+# Accounts show zero as a dash beside the currency, and no cents as a dash after the mark.
+NOUGHT = re.compile(rf"(?<=[{CURRENCIES}]) ?-$|^-(?= ?[{CURRENCIES}]$)")
+NO_CENTS = re.compile(r"(?<=\d[.,])--?")
+# Units that lose their s after a 1.
+SINGULAR = re.compile(r"year|month|week|day|hour|minute|second|yr|hr|min|lb|mile|room|bed")
 # Full-width forms, typographic minus signs and apostrophes, as their plain counterparts.
 PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’", "0123456789.,+---'")
 # A number that can mean one thing only, as nearly every cell does.
 EVIDENT = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d+(\.\d+)?([eE][-+]?\d+)?")
 AMOUNT = re.compile(
-    rf"(?P<sign>[-+]?) ?(?P<before>[A-Z]{{0,2}}[{CURRENCIES}]|(?:USD|EUR|GBP|CHF|JPY) )? ?"
+    rf"(?P<sign>[-+]?) ?(?P<before>[A-Z]{{0,2}}[{CURRENCIES}]|{CURRENCY_WORDS} )? ?"
     r"(?P<inner_sign>-?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d+)?"
-    rf"(?P<minus>-?) ?(?P<after>(?:[%‰°℃{CURRENCIES}]|[^\W\d_])[^\s\d]{{0,9}})?"
+    rf"(?P<minus>-?) ?"
+    rf"(?P<after>[ck]?m[23]|sq\.? ?(?:ft|m)\.?|(?:[%‰°℃{CURRENCIES}]|[^\W\d_])[^\s\d]{{0,9}})?"
 )
 
 
@@ -35,7 +42,12 @@ CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re
 TIME = r"(?P<time>(?:,? |T)\d\d?:\d\d.*)?"
 YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年](\d\d?)[-/.月](\d\d?)日?{TIME}")
 YEAR_LAST = re.compile(rf"(?!\d\.\d\d?\.\d\d$)(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}|\d\d){TIME}")
-YEAR_MONTH = re.compile(r"[12]\d{3}-(0[1-9]|1[0-2])")
+# A month or a quarter, before or after its year. With a point, it could be a number.
+PART = r"(?P<part>0[1-9]|1[0-2]|Q[1-4])"
+PERIODS = (
+    re.compile(rf"(?P<year>[12]\d{{3}})(?:[-/M]| ?(?=Q)){PART}"),
+    re.compile(rf"{PART}(?:[-/]|(?<=Q\d) )(?P<year>[12]\d{{3}})"),
+)
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = r"\d\d?(?:st|nd|rd|th)?"
 SPELLED = re.compile(
@@ -83,6 +95,7 @@ def number(text: str) -> Number:
     text = text.translate(PLAIN)
     if re.fullmatch(r"[-+]?inf(inity)?", text, re.IGNORECASE):
         return Number(float(text), float(text))
+    text = NO_CENTS.sub("00", NOUGHT.sub("0", text))
     text, bracketed = re.subn(r"^([^\d(]*)\((.+)\)$", r"\1\2", text)
     if not (parts := AMOUNT.fullmatch(text)):
         return Number()
@@ -97,6 +110,7 @@ def number(text: str) -> Number:
         return float(signs + digits + (parts["exponent"] or ""))
 
     unit = (parts["before"] or "").strip() + (parts["after"] or "")
+    unit += "s" if SINGULAR.fullmatch(unit) else ""
     return Number(reading(WITH_POINT, "."), reading(WITH_COMMA, ","), unit)
 
 
@@ -130,6 +144,9 @@ def date_spellings(text: str) -> tuple[str, str]:
     if parts := YEAR_FIRST.fullmatch(text):
         year, month, day, time = parts.groups("")
         text = f"{year}-{month:0>2}-{day:0>2}{time}" if int(month) <= 12 else ""
-    elif not (YEAR_MONTH.fullmatch(text) or SPELLED.fullmatch(text)):
+    elif parts := PERIODS[0].fullmatch(text) or PERIODS[1].fullmatch(text):
+        part = parts["part"]
+        text = f"{parts['year']}-{3 * int(part[1]) - 2 if 'Q' in part else part:0>2}-01"
+    elif not SPELLED.fullmatch(text):
         text = ""
     return text, text

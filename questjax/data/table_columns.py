@@ -14,6 +14,8 @@ from questjax.data.table_cells import CURRENCIES, fold, is_missing, tidy
 # A column is of a kind if this share of its cells are, or all but one. Fewer faults than that
 # are slips, and more suggest codes such as 1, 2, 3a.
 MIN_SHARE = 0.8
+# Among many different values, a few words such as "unknown" or "<0.5" are gaps however common.
+MANY_VALUES, FEW_WORDS = 20, 3
 # Leading zeros, or more digits than a float holds, mark a code and not a quantity.
 CODE = re.compile(r"0\d+|\d{17,}")
 # How many distinct cells are searched for one that shows the user how the column was read.
@@ -103,7 +105,9 @@ def read_columns(
 def _already_typed(column: pd.Series, wanted: Format | None) -> tuple[Any, Format] | None:
     """The values of a column whose type leaves nothing to read."""
     kind = wanted.kind if wanted else None
-    if column.dtype.kind in "iuf" and kind in (None, "numbers", "times", "empty"):
+    # Parquet and databases give exact decimals as objects. Their point is never in doubt.
+    exact = column.dtype == object and pd.api.types.infer_dtype(column) == "decimal"
+    if (exact or column.dtype.kind in "iuf") and kind in (None, "numbers", "times", "empty"):
         return column.to_numpy(float, na_value=np.nan), wanted or Format("numbers")
     if column.dtype.kind == "m" and kind in (None, "times"):
         return (column / pd.Timedelta(hours=1)).to_numpy(float), Format("times")
@@ -139,7 +143,8 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
             first, second, unit = _values(kind, texts, counts, None)
             faulty = pd.isna(first) & pd.isna(second) & (counts > 0)
             good, bad = counts[~faulty].sum(), counts[faulty].sum()
-            if good >= MIN_SHARE * (good + bad) or bad == 1 < good:
+            stand_ins = faulty.sum() <= FEW_WORDS and np.sum(counts[~faulty] > 0) >= MANY_VALUES
+            if good >= MIN_SHARE * (good + bad) or bad == 1 < good or stand_ins:
                 found = Format(kind, unit, frozenset(texts[faulty]))
                 return Readings(found, texts, codes, first, second)
         return as_text

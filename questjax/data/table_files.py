@@ -46,6 +46,8 @@ CODE_PAGES = [
 CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 MAX_CONTROL_SHARE = 0.02
 DIGITS = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
+# A per cent sign that is quoted or escaped is only a label, and does not scale the number.
+PERCENT_FORMAT = re.compile(r'(?:"[^"]*"|\\.|[^"\\])*%')
 
 
 class Records(NamedTuple):
@@ -99,17 +101,32 @@ def text_records(
         rows = _split(text, delimiter, notes, strict=True)
     except csv.Error:
         rows = _split(text, delimiter, notes, strict=False)
+    if separator not in (",", None):
+        _name_row_names(rows)
     return Records(rows, separator, encoding)
+
+
+def _name_row_names(rows: dict[int, list[str]]) -> None:
+    """R writes no header cell above its row names. With commas, the cause may be decimal commas."""
+    header, *body = [row for row in rows.values() if row] or [[]]
+    wider = all(len(row) == len(header) + 1 for row in body) and any(r[-1].strip() for r in body)
+    if wider and len({row[0] for row in body}) == len(body):
+        header.insert(0, "")
 
 
 def _decode(
     data: bytes, encoding: str | None, likely: str | None, notes: list[str]
 ) -> tuple[str, str]:
-    if marked := encoding or _unicode_form(data):
+    try:
+        wide = encoding is not None and "a".encode(encoding) != b"a"
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is not known") from None
+    # One code page is given for two files, of which the other may well be Unicode.
+    if not wide and not data.isascii() and data.decode("utf-8", "ignore").encode() == data:
+        encoding = None
+    if marked := _unicode_form(data) or encoding:
         try:
             text = data.decode(marked)
-        except LookupError:
-            raise ValueError(f"encoding {marked!r} is not known") from None
         except UnicodeError:
             raise ValueError(f"this is not {marked} text: save it as UTF-8") from None
         _check_text(text)
@@ -220,8 +237,11 @@ def _split(text: str, delimiter: str, notes: list[str], *, strict: bool) -> dict
     return rows
 
 
-def workbook_records(data: bytes, sheet: str | None, notes: list[str]) -> Records:
-    """The records of one sheet of an xlsx workbook: the one named, or else the fullest."""
+def workbook_records(data: bytes, sheet: str | None, notes: list[str], *, insist: bool) -> Records:
+    """The records of one sheet of an xlsx workbook: the one named, or else the fullest.
+
+    Unless told to `insist` on the name, a workbook's only sheet is read whatever it is called.
+    """
     # Imported on demand: it takes longer to load than most CSV files take to read.
     import openpyxl
 
@@ -235,6 +255,7 @@ def workbook_records(data: bytes, sheet: str | None, notes: list[str]) -> Record
         # Its warnings are about styles and extensions, which don't bear on the values.
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheet = sheet if insist or len(book.worksheets) > 1 else None
             sheets = {
                 page.title: _sheet_rows(page)
                 for page in book.worksheets
@@ -258,10 +279,18 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
     # Some programs record a wrong extent, which would cut the table short.
     page.reset_dimensions()
     rows = {}
-    for line, values in enumerate(page.iter_rows(values_only=True), start=1):
+    for line, cells in enumerate(page.iter_rows(), start=1):
+        values = [_shown(cell) for cell in cells]
         if filled := [place for place, value in enumerate(values) if value is not None]:
             rows[line] = [_cell_text(value) for value in values[: filled[-1] + 1]]
     return rows
+
+
+def _shown(cell: Any) -> Any:
+    """A cell's value, but a percentage as the sheet shows it and as it would be saved in CSV."""
+    if type(cell.value) in (int, float) and PERCENT_FORMAT.match(cell.number_format):
+        return _cell_text(float(f"{100 * cell.value:.15g}")).removesuffix(".0") + "%"
+    return cell.value
 
 
 def _cell_text(value: Any) -> str:

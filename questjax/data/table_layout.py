@@ -1,5 +1,6 @@
 """Where the table lies among a file's records: its header, and the lines that are not data."""
 
+import math
 import re
 from collections.abc import Collection, Iterable
 from itertools import islice, pairwise
@@ -14,13 +15,17 @@ Rows = dict[int, list[str]]
 # How a number, an amount or a date begins, and a column's name seldom does.
 VALUE = re.compile(r"\W{0,3}\d")
 UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[/%°²³$€£].*|[kcmµμ]?(m|g|s|l|w|wh|v|a|j|n|pa|hz|mol)|h|d|t|k|ft|in|lbs?|mph"
+    r"[(\[].*[)\]]|(in )?[^\s(\[_]*[/%°²³$€£].*"
+    r"|[kcmµμ]?(m|g|s|l|w|wh|v|a|j|n|pa|hz|mol)|h|d|t|k|ft|in|lbs?|mph"
     r"|(sec|second|min|minute|hr|hour|day|yr|year)s|sec|min|hr|yr|ppm|eur|usd|gbp|chf|units?",
     re.IGNORECASE,
 )
 TOTAL = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|mean|итого|合计|合計"
 )
+SUBTOTAL = re.compile(r"\s*(sub-?total|zwischensumme|sous-total):?\s*", re.IGNORECASE)
+# A comment, or the count of rows that database clients print.
+REMARK = re.compile(r"# .*|\(\d+ rows?( affected)?\)")
 
 
 def find_table(
@@ -48,21 +53,24 @@ def find_table(
     header = filled[header_line]
     body = {line: row for line, row in filled.items() if line > header_line}
 
-    last = max(filled)
+    last, below_header = max(filled), set(body)
     left_out = {
         "above the header": [line for line in filled if line < header_line],
         "blank": [line for line in rows if header_line < line < last and line not in filled],
         "the header again": [line for line, row in body.items() if row == header],
         "units or a rule": [line for line in islice(body, 1) if _is_units(body[line], typed)],
-        "totals or remarks below the data": _footer(body, len(header), typed),
+        "subtotals or comments": [n for n, row in body.items() if _is_aside(row, len(header))],
+        "totals or remarks below the data": _footer(body, header, typed),
     }
     for reason, lines in left_out.items():
-        if lines:
-            notes.append(f"left out {_listed(lines)}: {reason}")
-        for line in lines:
-            body.pop(line, None)
+        # A line that is left out for two reasons is named under the first.
+        if fresh := [line for line in lines if body.pop(line, None) or line not in below_header]:
+            notes.append(f"left out {_listed(fresh)}: {reason}")
     if not body:
         raise ValueError("there are no rows of data below the header")
+    for line, row in body.items():
+        if line - 1 not in filled and line + 1 in body and _words(row, typed) == len(typed) > 1:
+            raise ValueError(f"line {line} seems to start a second table: keep one table to a file")
     return _frame(header, body, notes)
 
 
@@ -132,29 +140,37 @@ def _is_units(row: list[str], typed: set[int]) -> bool:
         return False
     words = _words(row, typed)
     others = _words(row, set(range(len(row))) - typed)
-    return words > 0 and (not others or _has_units(row))
+    return words > 0 and ((words > 1 and not others) or _has_units(row))
 
 
 def _has_units(row: list[str]) -> bool:
     return 2 * sum(bool(UNIT.fullmatch(tidy(cell))) for cell in row) >= _words(row, range(len(row)))
 
 
-def _footer(body: Rows, width: int, typed: set[int]) -> list[int]:
-    """The last lines, as far as they are totals or lone remarks."""
-    footer = []
+def _is_aside(row: list[str], width: int) -> bool:
+    return bool(SUBTOTAL.fullmatch(row[0]) or (len(row) < width and REMARK.fullmatch(row[0])))
+
+
+def _footer(body: Rows, header: list[str], typed: set[int]) -> list[int]:
+    """The last lines, as far as they are totals, lone remarks, or set apart and unlike data."""
+    footer, width = [], len(header)
+    # A table in a sheet need not start in the first column.
+    margin = next((place for place, name in enumerate(header) if name.strip()), 0)
+    last_block = max((n for n in islice(body, 1, None) if n - 1 not in body), default=math.inf)
     for line in reversed(body):
         row = body[line]
         place, label = next(((p, cell) for p, cell in enumerate(row) if cell.strip()), (0, ""))
         alone = width > 1 and sum(bool(cell.strip()) for cell in row) == 1
         apart = len(row) < width or place in typed or line - 1 not in body
-        remark = alone and apart and place == 0 and _words(row, [0]) and len(body) > 1
+        unlike = line >= last_block and (len(row) != width or place in typed)
+        remark = ((alone and apart) or unlike) and place <= margin and _words(row, [place])
         # A label that other rows share is a category, and one beside other words is a name.
         total = (
             TOTAL.fullmatch(fold(label).rstrip(":"))
             and _words(row, range(len(row))) == 1
             and sum(other[place : place + 1] == [label] for other in body.values()) == 1
         )
-        if not (remark or total):
+        if not ((remark and len(body) > 1) or total or _is_aside(row, width)):
             break
         footer.append(line)
     return footer[::-1]

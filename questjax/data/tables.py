@@ -3,9 +3,11 @@
 import os
 import re
 from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from questjax.data import table_files
@@ -17,6 +19,10 @@ __all__ = ["Table", "read_table", "write_table"]
 # What a spreadsheet would run: all that starts with = + - or @, except a signed amount.
 FORMULA = re.compile(r"(?![-+][\d.,' $€£%]*(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]")
 PARQUET, ZIP, OLD_OFFICE = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# Fewer numbers than this may add up to the next one by chance.
+MIN_SUMMANDS = 10
+# A sum of rounded numbers may differ by this share from their rounded sum.
+SUM_TOLERANCE = 1e-3
 
 
 class Dialect(NamedTuple):
@@ -78,11 +84,29 @@ def read_table(
             for own in namesakes(name, cells.columns)
             if own == name or own not in earlier.formats
         }
-        columns = read_columns(cells, notes, formats=formats, given=given, assumed=assumed)
+        read = partial(read_columns, formats=formats, given=given, assumed=assumed)
+        before = len(notes)
+        columns = read(cells, notes)
+        if cells.index.name == "line" and _ends_in_sums(columns.values):
+            notes[before:] = [f"left out line {cells.index[-1]}: the sums of the rows above"]
+            cells = cells.iloc[:-1]
+            columns = read(cells, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     dialect = Dialect(records.separator, records.encoding, columns.conventions, columns.formats)
     return Table(columns.values, cells.reset_index(drop=True), tuple(notes), dialect)
+
+
+def _ends_in_sums(values: pd.DataFrame) -> bool:
+    """Whether half the last row's numbers are their columns' sums, whatever the row is called."""
+    numbers = values.select_dtypes("number")
+    above, last = numbers.iloc[:-1], numbers.iloc[-1]
+    with np.errstate(all="ignore"):
+        adds_up = (above.sum() / last - 1).abs() < SUM_TOLERANCE
+    sums = (
+        adds_up & (last.abs() > 2 * above.abs().max()) & (above.abs().gt(0).sum() >= MIN_SUMMANDS)
+    )
+    return bool(2 * sums.sum() >= last.count() > 0)
 
 
 def _read_cells(
@@ -106,7 +130,7 @@ def _read_cells(
             names.append(unique_name(name, place, names, notes))
         return cells.set_axis(names, axis="columns"), table_files.Records({})
     if data.startswith(ZIP):
-        records = table_files.workbook_records(data, sheet, notes)
+        records = table_files.workbook_records(data, sheet, notes, insist=not earlier.formats)
     else:
         records = table_files.text_records(
             data, header_line or 1, encoding, earlier.encoding, notes
@@ -126,13 +150,13 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             cells = [_as_text(cell) for cell in column.tolist()]
             safe.isetitem(place, pd.Series(cells, frame.index, object))
     path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         # With both characters in the line end, a cell that holds either one gets quoted.
-        safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\r\n")
-        partial.replace(path)
+        safe.to_csv(draft, index=False, encoding="utf-8", lineterminator="\r\n")
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def _as_text(cell: object) -> object:

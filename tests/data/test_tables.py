@@ -1,5 +1,6 @@
 import csv
 import datetime
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -101,6 +102,50 @@ def test_encoding_option_overrules_the_guess(read):
     assert table.values["city"][0] == "Plzeň"
 
 
+@pytest.mark.parametrize("form", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_code_page_given_for_another_file_does_not_garble_unicode(read, form):
+    assert read(CLEAN.encode(form), encoding="cp1250").values.to_dict("list") == EXPECTED
+
+
+def test_a_sheet_s_percentages_are_read_as_it_shows_them(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["share", "label"], [0.07, 7], [0.01234, 1.5], [1, 100]]:
+        book.active.append(row)
+    for share, label in book.active["A2:B4"]:
+        share.number_format, label.number_format = "0.0%", '0.0"%"'
+    book.save(tmp_path / "new.xlsx")
+    expected = {"share": [7, 1.234, 100], "label": [7, 1.5, 100]}
+    assert read_table(tmp_path / "new.xlsx").values.to_dict("list") == expected
+    new = read_table(tmp_path / "new.xlsx", like=read("share\n5%\n"), sheet="Training")
+    assert new.values.to_dict("list") == expected
+
+
+@pytest.mark.parametrize("last", ["Gesamtergebnis,,78,39.0", ",,78,3.25", "All,2024,78,39"])
+def test_a_last_row_of_sums_is_left_out_whatever_its_label(read, last):
+    text = "kind,year,x,y\n" + "".join(f"a,2024,{i},{i / 2}\n" for i in range(1, 13))
+    table = read(text + last)
+    assert table.values["x"].tolist() == list(range(1, 13)) and len(table.cells) == 12
+    assert table.notes == ("left out line 14: the sums of the rows above",)
+    assert len(read(text + "b,2024,78,5").values) == 13
+
+
+@pytest.mark.parametrize(
+    ("margin", "between", "below", "note"),
+    [
+        ("", "", "\nSource: Office, 2024\n", "line 14: totals or remarks"),
+        ("", "", "\nMean,4.5,5\nSD,3,0\n", "lines 14, 15: totals or remarks"),
+        ("", "Subtotal,45,50\n", "", "line 12: subtotals"),
+        ("", "# new meter\n", "(11 rows)\n", "lines 12, 14: subtotals or comments"),
+        (",", "", ",Source: census,,\n", "line 13: totals or remarks"),
+    ],
+)
+def test_lines_that_are_not_data(read, margin, between, below, note):
+    lines = [f"{margin}{line}\n" for line in ["x,y,z", *(f"{i},{i},5" for i in range(11))]]
+    table = read("".join(lines[:-1]) + between + lines[-1] + below)
+    assert table.values.to_dict("list") == {"x": [*range(11)], "y": [*range(11)], "z": [5] * 11}
+    assert note in table.notes[-1]
+
+
 def test_workbook_gives_the_clean_values(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])
@@ -119,6 +164,12 @@ def test_workbook_gives_the_clean_values(tmp_path):
     assert values.to_dict("list") == {"y": [1.234, 2.5], "t": [6.5, 30]}
     with pytest.raises(ValueError, match=r"sheet must be one of .*'Data'"):
         read_table(path, sheet="Other")
+
+
+def test_exact_decimals_keep_their_point_after_a_table_with_commas(read, tmp_path):
+    pd.DataFrame({"x": [Decimal("1.234"), None]}).to_parquet(tmp_path / "new.parquet")
+    new = read_table(tmp_path / "new.parquet", like=read("x;y\n1,5;2\n"))
+    np.testing.assert_array_equal(new.values["x"], [1.234, NAN])
 
 
 def test_parquet_gives_the_clean_values(tmp_path):
@@ -146,6 +197,13 @@ def test_parquet_gives_the_clean_values(tmp_path):
         (["1", "NA", "#DIV/0!", "", "-", "?"], [1, NAN, NAN, NAN, NAN, NAN]),
         (["1 kg", "2 kg", "3 kg", "4 kg", "500 g"], [1, 2, 3, 4, NAN]),
         (["1k", "2k", "3k", "4k", "500"], [1, 2, 3, 4, NAN]),
+        (["$1,200.00", " $-   ", "$(45.00)"], [1200, 0, -45]),
+        (["1.200,- €", "- €", "45,50 €"], [1200, 0, 45.5]),
+        (["kr 1 200", "kr 45"], [1200, 45]),
+        (["72 m2", "80.5 m2"], [72, 80.5]),
+        (["1,200 sq ft", "800 sq ft"], [1200, 800]),
+        (["1 year", "2 years", "1 year"], [1, 2, 1]),
+        (["unknown", "k.A."] * 10 + [*map(str, range(20))], [NAN] * 20 + [*range(20)]),
         (["6:30", "12:15 am", "1:30:00 PM"], [6.5, 0.25, 13.5]),
     ],
 )
@@ -191,6 +249,11 @@ def test_dates(read, cells):
     assert column(read, *cells) == [pd.Timestamp(2024, 2, 3), pd.Timestamp(1999, 12, 31)]
 
 
+@pytest.mark.parametrize("cell", ["2024-10", "2024/10", "10/2024", "2024M10", "2024Q4", "Q4 2024"])
+def test_months_and_quarters_are_their_first_day(read, cell):
+    assert column(read, cell) == [pd.Timestamp(2024, 10, 1)]
+
+
 def test_what_is_ambiguous_needs_an_option(read):
     with pytest.raises(ValueError, match=r"'01/02/2024' on line 3.*set dates"):
         column(read, "01/01/2024", "01/02/2024")
@@ -225,6 +288,10 @@ def test_new_rows_are_read_like_the_training_table(read):
         ('city\nRome\n"Oslo, Norway"\nLima\n', {"city": ["Rome", "Oslo, Norway", "Lima"]}),
         ("x,y\n1,2\nx,y\n3,4\n", {"x": [1, 3], "y": [2, 4]}),
         (",y\na,1\nb,2\n", {"unnamed 1": ["a", "b"], "y": [1, 2]}),
+        ("x\ty\na\t1\t2\nb\t3\t4\n", {"unnamed 1": ["a", "b"], "x": [1, 3], "y": [2, 4]}),
+        ("x;y\n1;2;\n3;4;\n", {"x": [1, 3], "y": [2, 4]}),
+        ("Rig,Run A\nTime (s),Speed (m/s)\n1,2\n", {"Time (s)": [1], "Speed (m/s)": [2]}),
+        ("kind,y\na,1\nb,2\n\nc,3\n", {"kind": ["a", "b", "c"], "y": [1, 2, 3]}),
         ("x,x\n1,2\n", {"x": [1], "x (2)": [2]}),
         ("land,2023,2024\nChad,1,2\n", {"land": ["Chad"], "2023": [1], "2024": [2]}),
         ("tags,y\na;b,1\nc;d,2\n", {"tags": ["a;b", "c;d"], "y": [1, 2]}),
@@ -243,7 +310,9 @@ def test_faulty_cells_and_short_rows_are_kept_and_reported(read):
     assert "line 4" in table.notes[0] and "'about 2' on line 3" in table.notes[1]
 
 
-@pytest.mark.parametrize("content", ['x\n""\n2\n3\n', "name,x,y\na,lost,lost\nb,2,2\nc,3,3\n"])
+@pytest.mark.parametrize(
+    "content", ['x\n""\n2\n3\n', "x,y\nlost,\n2,2\n3,3\n", "name,x,y\na,lost,lost\nb,2,2\nc,3,3\n"]
+)
 def test_a_first_row_with_no_values_is_still_a_row(read, content):
     np.testing.assert_array_equal(read(content).values["x"], [NAN, 2, 3])
 
@@ -264,6 +333,7 @@ def test_header_line_option(read):
         (b"\xd0\xcf\x11\xe0", "xls"),
         ("1.5,2,a\n3,4,b\n", "line 1 holds numbers"),
         ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 cells"),
+        ("x,y\n1,2\n3,4\n5,6\n\nu,v\n7,8\n9,9\n", "line 6 seems to start a second table"),
         ('x,y\n1,2\n"3,4\n5,6\n', "line 3 has an unclosed quote"),
     ],
 )
