@@ -23,8 +23,10 @@ FEW_CATEGORIES = 10
 SECONDS_PER_DAY = 86_400
 
 # Names, in lower case and split into words, under which whole numbers are labels and not amounts.
-LABEL = re.compile(
-    r"(.* )?(id|uuid|guid)|id .*|index|row ?(names?|number)?|unnamed.*|no\.?|nr\.?|#|index level.*"
+LABEL = re.compile(r"(.* )?(id|uuid|guid)|id .*|row ?(names?|number)?|unnamed.*|index level.*")
+# Names that mark labels only if no number recurs: NO is also a gas, and an index may be of prices.
+SERIAL = re.compile(
+    r"index|(.* )?(no\.?|nr\.?|#)|(order|invoice|serial|customer|account|ticket|record) ?number"
 )
 # Names under which 1, 2, 3, ... measures something and does not just count the rows.
 AXIS = re.compile(r"\b([tx]\d*|time|step|period|age|(year|quarter|month|week|day|hour|minute)s?)\b")
@@ -103,6 +105,11 @@ def find_column(table: Any, name: Hashable) -> Hashable:
         return matches[0]
     if matches:
         raise ValueError(f"the name {name!r} fits several columns: {matches}")
+    if len(columns) == 1 and str(name) in re.split(r"[\s,;:]+", str(columns[0])):
+        raise ValueError(
+            f"there is no column {name!r}, only {str(columns[0])[:60]!r}: if that is several "
+            "names, put commas, semicolons or tabs between cells, and no quotes around whole lines"
+        )
     folded = {fold(column): column for column in columns}
     nearest = difflib.get_close_matches(fold(name), folded, n=1, cutoff=0.5)
     nearest += [key for key in folded if fold(name) in key]
@@ -124,12 +131,15 @@ def target_values(table: Any, name: Hashable) -> np.ndarray:
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if (faulty := ~np.isfinite(numbers) & values.notna().to_numpy()).any():
         row = int(np.argmax(faulty))
+        cause = ", not text" if np.isnan(numbers[row]) else ""
         raise ValueError(
-            f"the target {label!r} must hold finite numbers, not text: "
+            f"the target {label!r} must hold finite numbers{cause}: "
             f"row {row + 1} has {str(values[row])[:40]!r}"
         )
     if np.isnan(numbers).all():
         raise ValueError(f"the target {label!r} is empty")
+    if np.isfinite(numbers).sum() == 1:
+        raise ValueError(f"too few rows: only one has a value for the target {label!r}")
     if np.nanmin(numbers) == np.nanmax(numbers):
         raise ValueError(f"the target {label!r} is constant: every value is {np.nanmax(numbers):g}")
     return numbers
@@ -241,7 +251,9 @@ def _is_whole(values: pd.Series) -> bool:
 
 
 def _is_label(values: pd.Series) -> bool:
-    return bool(LABEL.fullmatch(_words(values.name))) and _is_whole(values)
+    name = _words(values.name)
+    named = LABEL.fullmatch(name) or (SERIAL.fullmatch(name) and values.dropna().is_unique)
+    return bool(named) and _is_whole(values)
 
 
 def _counts_rows(values: pd.Series) -> bool:
@@ -274,7 +286,8 @@ def _categories(values: pd.Series) -> tuple[Categories | None, str]:
     distinct, filled = values.nunique(), values.count()
     scattered = counts.iloc[:MAX_CATEGORIES].sum() < MIN_FLAGGED_SHARE * len(values)
     if scattered or distinct == filled > 2 or (distinct > FEW_CATEGORIES and 2 * distinct > filled):
-        return None, "left out as an identifier, since its values seldom recur"
+        example = values.dropna().iloc[0][:40]
+        return None, f"left out as an identifier, since values such as {example!r} seldom recur"
     # A flag that is set in one row alone would let the model learn that row by heart.
     kept = max(1, min(int((counts > 1).sum()), MAX_CATEGORIES))
     groups = {text: min(place, kept) for place, text in enumerate(counts.index)}
@@ -283,6 +296,8 @@ def _categories(values: pd.Series) -> tuple[Categories | None, str]:
     if len(counts) > kept + 1:
         titles[kept] = "something rare"
         remark += f", of which the {len(counts) - kept:,} rarest count as one"
+    if len(twins := counts.index[counts.index.map(fold).duplicated()]):
+        remark += f"; {twins[0][:40]!r} is kept apart from one that differs only in case or spacing"
     shares = np.bincount(list(groups.values()), counts) / len(values)
     return Categories(groups, tuple(titles), tuple(shares)), remark
 

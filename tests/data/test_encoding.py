@@ -66,6 +66,7 @@ def test_names_and_categories_that_differ_only_in_case_stay_apart():
     table = pd.DataFrame({"t": ["AA", "Aa", "AA", "Aa"], "T": [1.0, 2, 3, 5]})
     encoding = learn_encoding(table)
     assert encode(encoding, table).tolist() == [[0, 1], [1, 2], [0, 3], [1, 5]]
+    assert "'Aa' is kept apart" in encoding.notes[0]
     with pytest.raises(ValueError, match="no column 't'"):
         encode(encoding, table[["T"]])
 
@@ -107,6 +108,19 @@ def test_row_counts_are_identifiers_unless_they_measure_something():
     assert learn_encoding(table).columns == ("Year", "paid")
     assert learn_encoding(pd.DataFrame({"dose": count})).columns == ("dose",)
     assert learn_encoding(np.stack([count, other], axis=1)).columns == ("x0", "x1")
+
+
+def test_serial_numbers_are_identifiers_and_their_namesakes_that_recur_are_amounts():
+    serial, amount = np.arange(40) ** 2, np.arange(40) % 31
+    table = pd.DataFrame(
+        {"OrderNo": serial, "Invoice number": serial, "NO": amount, "index": amount}
+    )
+    assert learn_encoding(table).names == ("NO", "index")
+
+
+def test_names_that_were_not_split_are_pointed_out():
+    with pytest.raises(ValueError, match=r"only 'x y': .* commas, semicolons or tabs"):
+        find_column({"x y": ["1 2"]}, "y")
 
 
 def test_numbered_labels_that_recur_are_categories():
