@@ -1,5 +1,7 @@
 """Score a table's rows: a mode, a calibrated region, and how far to trust them."""
 
+import io
+import os
 import sys
 import tempfile
 import warnings
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 import tyro
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from questjax import plot
@@ -27,6 +30,8 @@ OUTPUTS = ("scores.csv", "regions.png", "retention.png", "calibration.png")
 ROWS_DRAWN = 400
 # Fewer new outcomes than this make no curve, so the training rows' are drawn.
 ROWS_FOR_CURVES = 30
+# With outcomes this many times their median, half of them would merge with a linear axis.
+LONG_TAIL = 50
 
 
 @dataclass(frozen=True)
@@ -77,14 +82,16 @@ def draw_regions(scored: ScoredTable, rows: Table, target: str, alpha: float) ->
     shown = np.sort(np.random.default_rng(0).permutation(count)[:ROWS_DRAWN])
     mode = scored.scores["mode"].to_numpy()[shown]
     inputs = rows.values[[find_column(rows.values, name) for name in scored.inputs]].iloc[shown]
-    if inputs.shape[1] == 1 and inputs.dtypes.iloc[0].kind == "f" and inputs.notna().all(axis=None):
-        x, xlabel = inputs.iloc[:, 0].to_numpy(), str(inputs.columns[0])
+    only = inputs.iloc[:, 0].to_numpy()
+    kind = only.dtype.kind if inputs.shape[1] == 1 else ""
+    if over_input := kind in ("f", "M") and np.isfinite(only).all():
+        x, xlabel = date2num(only) if kind == "M" else only, str(inputs.columns[0])
     else:
         x, xlabel = mode.argsort().argsort() + 1, "rows in the order of their modes"
     own = scored.held_out[scored.held_out["scored"]]
     observed = own.set_index("row")["observed"].reindex(shown).to_numpy()
     figure = Figure(figsize=(7, 4.2), layout="constrained")
-    plot.bands(
+    ax = plot.bands(
         x,
         scored.intervals[shown],
         mode=mode,
@@ -95,6 +102,14 @@ def draw_regions(scored: ScoredTable, rows: Table, target: str, alpha: float) ->
         title=f"{len(shown)} of {count:,} rows, picked at random" * (count > len(shown)),
         ax=figure.subplots(),
     )
+    if over_input and kind == "M":
+        ax.xaxis.set_major_locator(ticks := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
+    outcomes = scored.held_out["observed"]
+    if outcomes.min() >= 0 and outcomes.max() > LONG_TAIL * outcomes.median() > 0:
+        linear = 10 ** np.floor(np.log10(outcomes[outcomes > 0].quantile(0.1)))
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.set_ylim(0, 1.5 * ax.dataLim.ymax)
     return figure
 
 
@@ -133,6 +148,11 @@ def main(options: Options) -> None:
         raise ValueError(f"--seed must be from 0 to {SEED_LIMIT - 1}, not {options.seed}")
     if not (nearest := next(p for p in (options.out, *options.out.parents) if p.exists())).is_dir():
         raise ValueError(f"--out needs a folder, but {nearest} is a file")
+    if not os.access(nearest, os.W_OK):
+        raise ValueError(f"--out needs a folder that can be written to, and {nearest} is not one")
+    # The notes quote the user's text, which the terminal's encoding may lack.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     train = read(options.train, options)
     new = read(options.predict, options, like=train) if options.predict else None
     with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,5 @@
 """A table in, and for each row a mode, a calibrated region and how far to trust them."""
 
-import math
 import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -131,12 +130,12 @@ def _outcomes(table: Any, target: Any) -> tuple[Hashable | None, np.ndarray]:
 
 def _require_rows(y: np.ndarray, alpha: float) -> None:
     # The folds that calibrate a row must hold 1 / alpha − 1 outcomes, or its region is everything.
-    least = max(MIN_ROWS, math.ceil(math.ceil(1 / alpha - 1) * FOLDS / (FOLDS - 1)))
+    least = max(MIN_ROWS, np.ceil(np.ceil(1 / alpha - 1) * FOLDS / (FOLDS - 1)))
     known = y[~np.isnan(y)]
     if len(known) < least:
         raise ValueError(
             f"too few rows: {len(known):,} have an outcome, and regions for alpha = {alpha:g} "
-            f"need at least {least:,}"
+            f"need at least {least:,.0f}"
         )
     if (others := len(known) - np.unique(known, return_counts=True)[1].max()) < FOLDS:
         raise ValueError(f"the target is all but constant: only {others} of its rows differ")

@@ -6,6 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import num2date
+
+from questjax.data.tables import read_table
+from questjax.tasks.scoring import ScoredTable
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "score_table.py"
 TARGET = "$ cost_$"
@@ -69,16 +73,31 @@ def test_scores_one_new_row_of_an_unseen_category(train, tmp_path, capsys):
         (b"x,y\n1,a\n2,b\n", [], "not text"),
         (b"x,yy\n1,2\n2,3\n", [], "did you mean 'yy'"),
         (b"x,y\n1,2\n2,3\n", ["--alpha", "90"], "alpha"),
+        (b"x,y\n1,2\n2,3\n", ["--alpha", "1e-320"], "too few rows"),
+        (b"x,y\n1,2\n", [], "too few rows"),
         (b"x,y\n1,2\n2,3\n", ["--seed", "-1"], "--seed"),
         (b"x,y\n1,2\n2,3\n", ["--predict", "absent.csv"], "absent.csv"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_bad_input_gives_one_line_and_no_output(tmp_path, content, options, message):
     (tmp_path / "t.csv").write_bytes(content)
     with pytest.raises(SystemExit, match=message) as stopped:
         run(tmp_path / "t.csv", "--target", "y", "--out", tmp_path / "out", *options)
     assert "\n" not in stopped.value.code and not (tmp_path / "out").exists()
+
+
+def test_draws_a_long_tail_over_dates(tmp_path):
+    (tmp_path / "t.csv").write_text("day,y\n2024-01-01,1\n2024-02-01,2\n2024-03-01,900\n")
+    y = np.array([1.0, 2.0, 900.0])
+    held_out = pd.DataFrame({"scored": True, "row": range(3), "observed": y})
+    scored = ScoredTable(
+        pd.DataFrame({"mode": y}), y[:, None, None] * [0.5, 2], held_out, ("day",), ()
+    )
+    draw = runpy.run_path(str(SCRIPT))["draw_regions"]
+    (ax,) = draw(scored, read_table(tmp_path / "t.csv"), "y", 0.1).axes
+    assert [day.month for day in num2date(ax.dataLim.intervalx)] == [1, 3]
+    assert ax.get_yscale() == "symlog" and ax.get_ylim()[1] >= 1800
 
 
 def test_never_overwrites_its_input(train, tmp_path):
