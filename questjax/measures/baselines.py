@@ -87,7 +87,7 @@ def kullback_leibler(pair: Pair) -> Array:
     p, q = pair.p, pair.q
     shift = q.source.origin - p.source.origin
     # What normalising took from each log density, which for q must be taken from here too.
-    lost = jnp.log(q.scale) - q.reference
+    lost = 0 if q.source.quick else jnp.log(q.scale) - q.reference
 
     def log_ratio(y: Array, level: Array) -> Array:
         return level + jnp.log(p.scale) - q.source.log_density(y - shift) - lost
@@ -159,12 +159,15 @@ def _expectation(
         )
         x = jnp.stack([span[0] + x * (span[1] - span[0]) + 0 * cells.left for x, _ in rule])
         y, level = cells.left + x * cells.width, cells.level(x)
-        mass = (
-            weights * (span[1] - span[0]) * span[2] * cells.width * cells.density(x) * table.scale
-        )
-        used = (mass > 0) & (level > EMPTY / 2)
+        length = weights * (span[1] - span[0]) * span[2] * cells.width * table.scale
+        mass = length * cells.density(x)
+        used = ((length if table.source.quick else mass) > 0) & (level > EMPTY / 2)
         y = jnp.where(used, y, motion.safe_place(table))
-        if live:
+        if table.source.quick:
+            # These cells are too coarse for a difference of entropies, so they only give the nodes.
+            level = table.source.log_density(y) - jnp.log(table.scale)
+            mass = jnp.where(used, length * jnp.exp(level), 0)
+        elif live:
             move = motion.motions(cells, None, *tables)[0]
             y, level = y + move.place(x), level + move.level(x)
             mass *= 1 + move.width + move.level(x)

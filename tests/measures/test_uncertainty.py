@@ -87,6 +87,23 @@ def test_the_integrated_total_when_the_truths_peaks_nearly_tie():
     assert_allclose(got.integrated.total, wanted, rtol=3e-2)
 
 
+def test_small_divergences_are_not_lost_in_the_error_of_the_entropies():
+    rng = np.random.default_rng(0)
+    spread = np.geomspace(1e-3, 0.1, 8)[:, None, None]
+    truth = np.array([[0.6, 0.3, 0.1], [0, 1, 1.5], [1, 0.3, 0.1]])
+    loc = truth[1] + spread * rng.normal(size=(8, 5, 3))
+    got = jax.jit(lambda m, p: [qj.uncertainty(m, t).entropy.epistemic for t in (p, None)])(
+        qj.GaussianMixture(truth[0], loc, truth[2]), qj.GaussianMixture(*truth)
+    )
+    y = np.linspace(-9, 9, 4001)
+    p, each = (
+        stats.norm.pdf(y[:, None], m, truth[2]) @ truth[0] for m in (truth[1], loc[:, :, None])
+    )
+    q = each.mean(1)
+    wanted = special.rel_entr(p, q), special.rel_entr(each, q[:, None]).mean(1)
+    assert_allclose(got, np.trapezoid(wanted, y), rtol=2e-3, atol=2e-5)
+
+
 def test_averaged_over_members_of_another_family():
     shape, rate = np.array([2.0, 3.0, 2.5]), np.array([1.0, 1.2, 1.5])
     got = qj.uncertainty(dist.Gamma(shape, rate))
