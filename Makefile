@@ -9,7 +9,7 @@ run: $(VENV)/.experiments
 	$(BIN)/python experiments/selective_prediction.py --out $(OUT)
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --durations=15
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=15
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

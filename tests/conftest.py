@@ -1,10 +1,26 @@
+import gc
 import os
+from importlib import metadata
 
+import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most of the suite's time is compilation, which this nearly halves.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
+# Most of the suite's time is compilation, which these halve: (for the tests, XLA's default).
+XLA_OPTIONS = {"xla_backend_optimization_level": (1, 3)}
+if metadata.version("jaxlib").startswith("0.10."):
+    XLA_OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
+FLAGS = [f"--{name}={str(ours).lower()}" for name, (ours, _) in XLA_OPTIONS.items()]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# JAX's caches make a large heap, which Python would otherwise search for cycles again and again.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def xla_defaults():
+    """The compiler's options as a user's `jax.jit` has them."""
+    return {name: default for name, (_, default) in XLA_OPTIONS.items()}

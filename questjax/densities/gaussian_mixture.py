@@ -13,9 +13,10 @@ from numpyro.distributions import Distribution, constraints
 
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities.ordered import Ordered
 
 
-class GaussianMixture(Distribution):
+class GaussianMixture(Ordered):
     """A mixture of normals, with the components on the last axis of each argument.
 
     The arguments broadcast against each other, and `weights` are scaled to sum to one.

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from questjax.densities.arguments import as_float, common_shape, is_traced, require
+from questjax.densities.ordered import Ordered
 
 
-class GridDensity(Distribution):
+class GridDensity(Ordered):
     """The density that is linear between the nodes of `grid`, and zero beyond its ends.
 
     Nodes lie on the last axis, ascending or descending, and a repeated node makes a jump.

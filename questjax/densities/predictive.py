@@ -9,9 +9,10 @@ from numpyro.distributions import Distribution, constraints
 
 from questjax.densities import structure
 from questjax.densities.gaussian_mixture import GaussianMixture, as_gaussian_mixture
+from questjax.densities.ordered import Ordered
 
 
-class EqualMixture(Distribution):
+class EqualMixture(Ordered):
     """Unlike NumPyro's mixtures, this one takes members whose supports differ."""
 
     pytree_data_fields = ("_members",)

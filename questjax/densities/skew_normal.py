@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities.ordered import Ordered
 
 
-class SkewNormal(Distribution):
+class SkewNormal(Ordered):
     """The density 2 φ(z) Φ(skew z) / scale at z = (y − loc) / scale, as `scipy.stats.skewnorm`.
 
     >>> round(float(SkewNormal(0.0, 1.0, 1.0).mean), 4)

@@ -21,14 +21,17 @@ from questjax.regions.table import GAUSS, Table
 # Nodes of the integral, for quick densities with light tails and for all others.
 NODES = 18
 HARD_NODES = 48
-# The integral is good to about 1 %, so its thresholds need not be found exactly.
-NODE_TOLERANCE, QUICK_NODE_TOLERANCE = 2e-3, 1e-2
-# How closely a quick table's threshold is solved for one α.
+# How closely a node's thresholds are solved; a quick integral is good to about 1 % anyway.
+NODE_TOLERANCE, QUICK_NODE_TOLERANCE = 1e-4, 1e-2
+# The same for a quick table's threshold at one α.
 QUICK_TOLERANCE = 2e-4
 PREDICTIVE_KNOTS = 20
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
 LAST_MASS = 1e-3
+# Nodes stay this share of α (1 − α) apart. Any closer, and rounding would decide the slope of the
+# overlap between them, on which the integral's derivative rests.
+CLOSEST = 1e-2
 
 Solved = tuple[Knot, Cut]
 
@@ -125,7 +128,7 @@ def integrated(
     if p.source.live:
         areas *= 1 + region.relative_change(p, nodes.alpha)
         alphas = clip(nodes.alpha, p.source.floor, 1 - LAST_MASS)
-        solved = (curve.solve(table, alphas, tolerance) for table in (p, q))
+        solved = (curve.solve(table, alphas, NODE_TOLERANCE / resolution) for table in (p, q))
         moved = (1 - nodes.alpha) * motion.change(_agreement(pair, affinity, *solved, live=True))
         nodes = nodes._replace(shared=nodes.shared + jnp.where(nodes.shared > 0, moved, 0))
 
@@ -181,7 +184,8 @@ def _doubt(low: Node, high: Node, cap: Array) -> Array:
     width = high.alpha - low.alpha
     # Even equal penalties may hide a bump, unless the regions have already parted.
     doubt = (a - b) ** 2 / jnp.maximum(a, b) + 0.02 * width * jnp.minimum(a, b)
-    open_ = (low.shared > 0) & (width > jnp.where(high.alpha < 1, 1e-6 * high.alpha, 2 * LAST_MASS))
+    least = jnp.where(high.alpha < 1, CLOSEST * high.alpha * (1 - high.alpha), 2 * LAST_MASS)
+    open_ = (low.shared > 0) & (width > least)
     return jnp.where(open_, doubt * (low.beyond - high.beyond), 0)
 
 

@@ -33,3 +33,8 @@ def test_density_moments_and_draws(name):
     square = slow.weights @ [part.moment(2) for part in slow.parts]
     assert_allclose([p.mean, p.variance], [mean, square - mean**2], rtol=1e-5)
     assert stats.kstest(np.asarray(p.sample(jax.random.key(0), (5000,))), slow.cdf).pvalue > 1e-3
+
+
+def test_the_order_of_the_arrays_does_not_depend_on_the_process():
+    leaves = jax.tree.leaves(qj.GaussianMixture([1.0], [2.0], [3.0]))
+    assert np.ravel(leaves).tolist() == [2, 3, 1]  # loc, scale, weights

@@ -88,6 +88,25 @@ def test_integrated_total_uncertainty():
     assert_close(jax.grad(fast)(point), differences(slow, point, 5e-2), 3e-2)
 
 
+def test_integrated_total_when_the_regions_part_as_a_lower_peak_drops_out():
+    def parts(weight):
+        return ([weight, 0.4], [-1.28, 0.63], [1.03, 0.64]), (
+            [0.6, 0.4],
+            [-1.09, 0.55],
+            [0.54, 1.3],
+        )
+
+    def fast(point):
+        pair = (qj.GaussianMixture(*map(jnp.array, each)) for each in parts(point[0]))
+        return qj.integrated_total_uncertainty(*pair)
+
+    def slow(point):
+        return reference.integrated_total(*(Reference.of_normals(*e) for e in parts(point[0])))
+
+    point = np.array([0.6])
+    assert_close(jax.grad(fast)(point), differences(slow, point, 2e-3), 3e-2)
+
+
 def test_all_twelve_scale_as_their_units_say():
     rng = np.random.default_rng(0)
     loc, scale = rng.normal(0, 0.3, 6), rng.uniform(0.7, 1.3, 6)

@@ -168,12 +168,13 @@ def test_members_of_a_users_own_class():
     assert_allclose(got[1], wanted, rtol=2e-3)
 
 
-def test_low_narrow_peaks_among_wide_ones_are_all_resolved():
+def test_low_narrow_peaks_among_wide_ones_are_all_resolved(xla_defaults):
     rng = np.random.default_rng(0)
     weights = rng.dirichlet([5, 5, 1], (512, 10))
     loc, scale = rng.normal(size=(512, 10, 3)), rng.lognormal([-1, -1, -2.5], 0.5, (512, 10, 3))
     members = qj.GaussianMixture(weights, loc, scale)
-    got = jax.jit(lambda members: qj.uncertainty(members, dist.Normal()).entropy.total)(members)
+    run = jax.jit(lambda members: qj.uncertainty(members, dist.Normal()).entropy.total)
+    got = run.lower(members).compile(xla_defaults)(members)
     y = np.linspace(-8, 8, 8001)
     wanted = [
         -np.trapezoid(stats.norm.pdf(y) * special.logsumexp(each, (0, 1)), y)

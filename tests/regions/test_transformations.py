@@ -96,13 +96,13 @@ def test_precision_follows_the_inputs_and_resolution_buys_digits():
     assert_allclose(np.asarray(fine), wanted, rtol=1e-7)
 
 
-def test_kernels_give_the_numbers_of_the_ordinary_compiler(monkeypatch):
+def test_kernels_give_the_numbers_of_the_ordinary_compiler(monkeypatch, xla_defaults):
     p = qj.GaussianMixture([0.3, 0.7], np.array([[0, 2.0], [0, 40]]), [0.1, 1.0])
 
     def run():
         jax.clear_caches()
         lowered = jax.jit(qj.integrated_volume).lower(p)
-        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(p)
+        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile(xla_defaults)(p)
 
     with_kernels, fast = run()
     monkeypatch.setattr(native, "SUPPORTED", frozenset())
