@@ -60,7 +60,7 @@ def volumes(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array
         return (found[0].T * unit).T, found[1] * unit
 
     cells = DRAWS * coordinates if coordinates > 2 else max(nodes * lines, members * lines // 4)
-    return map_rows(kernel, tuple(shape), *theta, alpha, chunk=chunk_size(32 * cells))
+    return map_rows(kernel, tuple(shape), *theta, alpha, chunk=chunk_size(16 * cells))
 
 
 def _whitened(values: Array, noise: Array) -> tuple[list[Array], list[Array], Array, Array]:
@@ -104,37 +104,36 @@ def _gridded(
     """Parallel lines through q, each with straight cells as wide as the strip it stands for."""
     count = (nodes - 1) * lines
 
-    def on_line() -> Straight:
+    def on_line() -> tuple[Array, ...]:
         used = min(count, LINE_CELLS)
         values, step = _kernels(
             _squeezed(sum(centres[1:], centres[0]), margin), margin, used + 1, 1 / 6
         )
-        values = values.mean(0)
-        cells = Straight(0 * values[1:], step + 0 * values[1:], values[:-1], values[1:])
-        return jax.tree.map(lambda a: jnp.pad(a, [(0, count - used), (0, 0)]), cells)
+        values, spare = values.mean(0) * step, [(0, count - used), (0, 0)]
+        return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step
 
-    def on_plane() -> Straight:
+    def on_plane() -> tuple[Array, ...]:
         along, step = _kernels(_squeezed(centres[0], margin), margin, nodes, 1 / 6)
         across, gap = _kernels(_squeezed(centres[1], margin), margin, lines, 0)
         if len(along) <= loops.UNROLLED:
-            values = loops.total(along[:, :, None] * across[:, None]) / len(along)
+            values = loops.total(along[:, :, None] * across[:, None])
         else:
-            values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest") / len(along)
-        values = loops.settled(values)
-        start, end = values[:-1].reshape(count, -1), values[1:].reshape(count, -1)
-        return Straight(
-            jnp.zeros_like(start), jnp.broadcast_to(step * gap, start.shape), start, end
-        )
+            values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest")
+        values = loops.settled(values * (step * gap / len(along)))
+        return values[:-1].reshape(count, -1), values[1:].reshape(count, -1), step * gap
 
     if len(centres) == 1:
-        cells = on_line()
+        start, end, size = on_line()
     else:
         plane = on_plane() if rows.live else native.stage(on_plane)
         both = free[0] & free[1]
-        cells = lax.cond(
+        start, end, size = lax.cond(
             loops.largest(~both), lambda: loops.where(both, plane, on_line()), lambda: plane
         )
-    return _table(lax.stop_gradient(cells), cells, None, rows)
+    # Measured in units of their own size, the cells of all rows share their ends.
+    one = jnp.ones((count, 1), rows.dtype)
+    cells = Straight(0 * one, one, start, end)
+    return _table(lax.stop_gradient(cells), cells, None, rows).with_source(log_unit=jnp.log(size))
 
 
 def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tuple[Array, Array]:

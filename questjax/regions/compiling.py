@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # With these, the engine's many small loops compile in half the time and run faster. JAX takes such
 # options only for the outermost `jit`.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,

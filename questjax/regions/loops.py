@@ -117,6 +117,17 @@ def total(terms: Array) -> Array:
     return reduce(jnp.add, terms)
 
 
+def widely(value: T) -> T:
+    """`value`, from a loop that also reads a byte for each row.
+
+    LLVM then takes sixteen rows to a vector where the CPU can. It otherwise stops at eight, unless
+    the outermost `jit` says more, and that may be the user's.
+    """
+    return jax.tree.map(
+        lambda a: jnp.where(lax.optimization_barrier(jnp.ones(a.shape[-1:], bool)), a, 0), value
+    )
+
+
 def settled(value: T) -> T:
     """`value`, computed once. XLA would copy cheap arithmetic into every kernel that uses it,
     but never a division.

@@ -57,7 +57,8 @@ def of_gaussian_mixture(
             terms = [height - ((y - mean) * sharpness) ** 2 for height, mean, sharpness in group]
             new = functools.reduce(lambda a, b: jnp.where(b > a, b, a), terms, top)
             new = lax.stop_gradient(new)
-            return new, sum((jnp.exp(term - new) for term in terms), total * jnp.exp(top - new))
+            total = sum((jnp.exp(term - new) for term in terms), total * jnp.exp(top - new))
+            return new, loops.widely(total)
 
         zero = jnp.zeros(jnp.broadcast_shapes(y.shape, rows), dtype)
         top, total = loops.in_groups(add, (zero + jnp.finfo(dtype).min, zero), components)

@@ -65,7 +65,7 @@ class Stack(NamedTuple, Generic[C]):
         shape = jnp.broadcast_shapes(*(t.shape for t in jax.tree.leaves(terms)))
         zeros = jax.tree.map(lambda t: jnp.zeros((self.lanes(shape), *shape), t.dtype), terms)
         sums = self.fold(
-            lambda sums, entries: jax.tree.map(jnp.add, sums, term(entries)),
+            lambda sums, entries: loops.widely(jax.tree.map(jnp.add, sums, term(entries))),
             zeros,
             reversible=reversible,
         )
