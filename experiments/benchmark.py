@@ -214,9 +214,9 @@ def scaling() -> None:
     cases["10,000 conditionals, 30 components"] = (10_000, 10, 30, 1, False)
     cases["10,000 conditionals, 10 α"] = (10_000, 10, 3, 10, False)
     cases["10,000 conditionals, gradient of the local total"] = (10_000, 10, 3, 1, True)
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
+    # A spawned process would inherit this one's peak memory.
+    context = multiprocessing.get_context("forkserver")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for name, case in cases.items():
             seconds, compiling, memory = pool.submit(cost, *case).result()
             report(name, seconds, compiling, f"peak memory {memory:.2f} GB")

@@ -40,7 +40,7 @@ def chunk_size(cells: int) -> int:
     """How many rows to take at once, if each has room for this many cells."""
     rows, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     size = max(min(rows, room // cells), 1)
-    return size - size % VECTOR if size > VECTOR else size
+    return round(size / VECTOR) * VECTOR or size
 
 
 def map_rows(

@@ -14,7 +14,6 @@ from questjax.densities.draws.estimate import chunk_size, estimate
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.grid import GridDensity
 from questjax.regions.batching import Rows, map_rows
-from questjax.regions.compiling import compiled
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha, for_all_rows
 
@@ -68,7 +67,8 @@ def hdr_of_draws(
     return found._replace(intervals=origin + np.asarray(found.intervals, np.float64))
 
 
-@compiled("circular", "skip_nan", "most")
+# Unlike the engine's loops, the estimate runs faster under the compiler's own options.
+@functools.partial(jax.jit, static_argnames=("circular", "skip_nan", "most"))
 def _regions(draws: Draws, alpha: Array, *, circular: bool, skip_nan: bool, most: int) -> Region:
     whole = jnp.issubdtype(draws.values.dtype, jnp.integer) and not circular
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from questjax.regions import native
 from questjax.regions.cells import Cut
 from questjax.regions.table import Table
 
@@ -38,7 +39,7 @@ def intervals(table: Table, cut: Cut, most: int) -> tuple[Array, Array]:
 
     nothing = jnp.full((most, *cut.level.shape), jnp.nan, cut.level.dtype)
     start = jnp.zeros(cut.level.shape, int), jnp.full_like(cut.level, -jnp.inf), nothing, nothing
-    count, _, starts, stops = lax.fori_loop(0, table.stack.used, one, start)
+    count, _, starts, stops = native.stage(lambda: lax.fori_loop(0, table.stack.used, one, start))
     if table.source.discrete:
         starts, stops = starts + 0.5, stops - 0.5
     ends = jnp.stack([starts, stops]) * (not table.source.atom) + table.source.origin

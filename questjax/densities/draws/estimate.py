@@ -14,7 +14,7 @@ from questjax.densities.draws.smoothing import smooth
 from questjax.densities.draws.sorting import sort_rows
 
 # Draws in a chunk of rows: on a CPU what stays in the cache, elsewhere what fills the cores.
-CPU_CHUNK = 1 << 15
+CPU_CHUNK = 1 << 17
 ACCELERATOR_CHUNK = 1 << 24
 # A needle at zero is as wide as one here, so that its height and variance fit in float32.
 NEAR_ZERO = 1e-9
