@@ -128,7 +128,7 @@ def paired_rows(results: Results, datasets: list[str]) -> list[tuple]:
 
 
 def draw(results: Results, datasets: list[str]) -> Figure:
-    figure = Figure(figsize=(4 * len(datasets), 3.6), layout="constrained")
+    figure = Figure(figsize=(3.5 * len(datasets) + 2, 3.6), layout="constrained")
     for name, ax in zip(datasets, figure.subplots(1, len(datasets), squeeze=False)[0], strict=True):
         means, errors = {}, {}
         for label in (*WITH_ORACLE.values(), *NO_ORACLE.values()):
