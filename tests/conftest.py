@@ -7,7 +7,8 @@ from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Most of the suite's time is compilation, which these halve: (for the tests, XLA's default).
+# Most of the suite's time is compilation, which these options halve. Each has the value for the
+# tests, and then XLA's default.
 XLA_OPTIONS = {"xla_backend_optimization_level": (1, 3)}
 if metadata.version("jaxlib").startswith("0.10."):
     XLA_OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
