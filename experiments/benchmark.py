@@ -19,7 +19,8 @@ from scipy import stats
 import questjax as qj
 from questjax.data import synthetic
 from questjax.models import Experts
-from questjax.regions import batching, native, outline, tabulate
+from questjax.regions import native, outline, tabulate
+from questjax.runtime import batching
 
 Part = Literal["measures", "draws", "experts", "scaling"]
 ALPHA = 0.1

@@ -19,7 +19,7 @@ import questjax as qj
 from questjax import GaussianMixture as Mixture
 from questjax import plot
 from questjax.data import synthetic
-from questjax.regions.compiling import compiled
+from questjax.runtime.compiling import compiled
 from questjax.tasks import selective
 from questjax.tasks.exits import plain_errors
 from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png

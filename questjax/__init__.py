@@ -13,12 +13,12 @@ from questjax.measures.orderings import (
     lorenz_curve,
     spread_equivalent,
 )
-from questjax.measures.posterior.members import posterior_members
-from questjax.measures.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
 from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
+from questjax.posterior.members import posterior_members
+from questjax.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.regions.draws import hdr_of_draws
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.landmarks import Landmarks, landmarks

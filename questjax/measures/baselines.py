@@ -13,11 +13,12 @@ from questjax.densities import structure
 from questjax.densities.evaluation import LOCATION_SCALE
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.regions import curve, loops, motion, queries, region
+from questjax.regions import curve, motion, queries, region
 from questjax.regions.cells import EMPTY, Cells, Cut, as_height, clip
 from questjax.regions.landmarks import WITH_MOMENTS
 from questjax.regions.pair import GAUSS_OFFSET, Pair
 from questjax.regions.table import GAUSS, Stack, Table
+from questjax.runtime import loops
 
 # Families whose `mean` and `variance` are right, are ordinary moments, and are finite or not.
 FINITE_MOMENTS = (

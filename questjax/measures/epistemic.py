@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from questjax.measures.theta import Theta
 from questjax.measures.volume import local_volume
-from questjax.regions import loops, native, region
-from questjax.regions.batching import Rows, chunk_size, map_rows
+from questjax.regions import native, region
 from questjax.regions.cells import Straight, points
 from questjax.regions.table import Source, Stack, Table, padded, summarised
+from questjax.runtime import loops
+from questjax.runtime.batching import Rows, chunk_size, map_rows
 
 # The grid reaches this many bandwidths past the outermost members, and further for a tiny α.
 MARGIN = 4.0

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 
 from questjax.densities import evaluation, structure
 from questjax.regions import tabulate
-from questjax.regions.batching import Rows, chunk_size
+from questjax.runtime.batching import Rows, chunk_size
 
 T = TypeVar("T")
 

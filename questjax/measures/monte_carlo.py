@@ -10,9 +10,9 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.regions import cloud, curve, queries, region
-from questjax.regions.batching import Rows, map_rows
 from questjax.regions.cells import Points
-from questjax.regions.compiling import compiled
+from questjax.runtime.batching import Rows, map_rows
+from questjax.runtime.compiling import compiled
 
 # With fewer draws than this, the standard error is itself too uncertain to report.
 FEWEST_DRAWS = 1000

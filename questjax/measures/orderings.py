@@ -17,8 +17,8 @@ from questjax.densities.evaluation import STACKED_MIXTURES
 from questjax.densities.grid import GridDensity
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.regions import queries
-from questjax.regions.compiling import compiled
 from questjax.regions.hdr import hdr
+from questjax.runtime.compiling import compiled
 
 # Twice the error of one volume, so that rounding alone never separates two curves.
 TOLERANCE = 2e-3

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import curve, loops, motion, native, region
+from questjax.regions import curve, motion, native, region
 from questjax.regions.cells import Cut, clip, sharp
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.pair import Affinity, Pair, overlap
 from questjax.regions.table import GAUSS, Table
+from questjax.runtime import loops
 
 # Nodes of the integral, for quick densities with light tails and for all others.
 NODES = 18

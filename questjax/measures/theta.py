@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.measures import baselines
-from questjax.regions import loops
+from questjax.runtime import loops
 
 # Members without a mean or a variance are summarised within their region for this α.
 TRIMMED_ALPHA = 0.1

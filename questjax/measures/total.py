@@ -20,9 +20,9 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
 from questjax.measures import penalty
 from questjax.regions import queries, region, tabulate
-from questjax.regions.batching import Rows, chunk_size, map_rows
-from questjax.regions.compiling import compiled
 from questjax.regions.pair import TINY, Affinity, Pair, paired
+from questjax.runtime.batching import Rows, chunk_size, map_rows
+from questjax.runtime.compiling import compiled
 
 T = TypeVar("T")
 Divergence = Literal["tv", "hellinger", "jensen_shannon", "triangular"]

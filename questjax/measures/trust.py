@@ -6,9 +6,9 @@ from numpyro.distributions import Delta, Distribution
 from questjax.densities.predictive import member_shape, predictive
 from questjax.densities.structure import unwrapped
 from questjax.measures.volume import alpha_volume
-from questjax.regions.compiling import compiled
 from questjax.regions.hdr import hdr
 from questjax.regions.places import hdr_level, mode
+from questjax.runtime.compiling import compiled
 
 # The core is the region that holds a fifth of the mass. It is small enough to describe the highest
 # peak alone, and large enough that a pole or a needle of little mass does not decide it.

@@ -18,10 +18,10 @@ from questjax.measures import theta as thetas
 from questjax.measures.members import mean_over
 from questjax.measures.total import AFFINITIES, Divergence, check_pair, check_penalty
 from questjax.regions import queries, region, tabulate
-from questjax.regions.batching import Rows, chunk_size, map_rows
-from questjax.regions.compiling import compiled
 from questjax.regions.pair import paired
 from questjax.regions.table import Table
+from questjax.runtime.batching import Rows, chunk_size, map_rows
+from questjax.runtime.compiling import compiled
 
 
 class Decomposition(NamedTuple):

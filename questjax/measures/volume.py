@@ -12,8 +12,8 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
 from questjax.regions import curve, queries, region
-from questjax.regions.compiling import compiled
 from questjax.regions.table import Table
+from questjax.runtime.compiling import compiled
 
 
 class CoverageCurve(NamedTuple):

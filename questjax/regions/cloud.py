@@ -17,9 +17,9 @@ from numpyro.distributions.util import sum_rightmost
 
 from questjax.densities import structure
 from questjax.densities.evaluation import log_density
-from questjax.regions.batching import Rows
 from questjax.regions.cells import points
 from questjax.regions.table import Source, Stack, Table, padded, summarised
+from questjax.runtime.batching import Rows
 
 MOST_LATTICE_DIMENSIONS = 3
 POINTS_PER_LATTICE = 1 << 14

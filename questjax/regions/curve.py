@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops, native
+from questjax.regions import native
 from questjax.regions.cells import Curved, Cut, clip, sharp
 from questjax.regions.table import Table
+from questjax.runtime import loops
 
 K = TypeVar("K")
 

@@ -13,9 +13,9 @@ from questjax.densities.draws import inputs
 from questjax.densities.draws.estimate import chunk_size, estimate
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.grid import GridDensity
-from questjax.regions.batching import Rows, map_rows
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha, for_all_rows
+from questjax.runtime.batching import Rows, map_rows
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3

@@ -13,9 +13,9 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.arguments import is_traced
 from questjax.regions import curve, motion, queries, region
-from questjax.regions.compiling import compiled
 from questjax.regions.intervals import intervals
 from questjax.regions.table import Table
+from questjax.runtime.compiling import compiled
 
 
 class Region(NamedTuple):

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops, native
+from questjax.regions import native
 from questjax.regions.table import Stack
+from questjax.runtime import loops
 
 S = TypeVar("S")
 

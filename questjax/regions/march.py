@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops
 from questjax.regions.cells import EMPTY, Curved, Straight, clip
 from questjax.regions.laying import lay
 from questjax.regions.outline import Outline, sample
 from questjax.regions.quartic import Quartic
 from questjax.regions.table import Rough, Stack
+from questjax.runtime import loops
 
 # The error allowed in the level of a cell that holds TYPICAL_MASS. A lighter cell matters only
 # to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.

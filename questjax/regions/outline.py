@@ -12,9 +12,10 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import evaluation, structure
 from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.regions import loops, native
+from questjax.regions import native
 from questjax.regions.cells import EMPTY
 from questjax.regions.landmarks import with_bounds
+from questjax.runtime import loops
 
 # Density is negligible where it would put less mass than this on a typical width. That leaves
 # room to judge, from the coverage curve, whether a heavy tail's integrals converge.

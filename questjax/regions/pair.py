@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops
 from questjax.regions.cells import EMPTY, Curved, Points, Span, clip, points
 from questjax.regions.laying import lay
 from questjax.regions.table import Stack, Table, padded
+from questjax.runtime import loops
 
 Affinity = Callable[[Array, Array], Array]
 

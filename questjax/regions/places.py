@@ -10,12 +10,13 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
-from questjax.regions import cloud, loops, motion, queries, region
-from questjax.regions.batching import no_derivative
+from questjax.regions import cloud, motion, queries, region
 from questjax.regions.cells import EMPTY, Points, clip, levels
-from questjax.regions.compiling import compiled
 from questjax.regions.intervals import PLATEAU
 from questjax.regions.table import Table
+from questjax.runtime import loops
+from questjax.runtime.batching import no_derivative
+from questjax.runtime.compiling import compiled
 
 # The search for a mode in several dimensions tries the offsets to this many of the highest
 # points, and halves them this many times.

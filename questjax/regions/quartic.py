@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from questjax.regions import loops
 from questjax.regions.cells import Curved, clip
+from questjax.runtime import loops
 
 
 class Quartic(NamedTuple):

@@ -14,8 +14,8 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
 from questjax.densities.structure import Shape
 from questjax.regions import cloud, refusals, tabulate
-from questjax.regions.batching import Rows, chunk_size, map_rows, no_derivative
 from questjax.regions.table import Table
+from questjax.runtime.batching import Rows, chunk_size, map_rows, no_derivative
 
 T = TypeVar("T")
 

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import loops, native
+from questjax.regions import native
 from questjax.regions.cells import EMPTY, Cells, Curved, as_level
+from questjax.runtime import loops
 
 T = TypeVar("T")
 C = TypeVar("C")

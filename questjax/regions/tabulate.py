@@ -14,9 +14,9 @@ from questjax.densities.gaussian_mixture import GaussianMixture, as_gaussian_mix
 from questjax.densities.grid import GridDensity
 from questjax.densities.predictive import EqualMixture
 from questjax.regions import cloud, march, outline
-from questjax.regions.batching import Rows
 from questjax.regions.cells import Straight
 from questjax.regions.table import MASS_TOLERANCE, Source, Stack, Table, padded, summarised
+from questjax.runtime.batching import Rows
 
 # Room for cells. A density uses only as many as it needs; one that needs more is unresolved.
 CELLS = 1024

@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.models import Model
-from questjax.regions.compiling import compiled
+from questjax.runtime.compiling import compiled
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
 __all__ = ["MEASURES", "LearningCurve", "at_random", "epistemic", "learning_curves"]

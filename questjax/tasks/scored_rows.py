@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.regions.compiling import compiled
+from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import calibrated_level, calibrated_region, conformity, cutoff
 from questjax.tasks.cross_fit import CrossFit
 from questjax.tasks.target import Target

@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.densities.evaluation import log_density
-from questjax.regions.compiling import compiled
+from questjax.runtime.compiling import compiled
 
 __all__: list[str] = []
 

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import questjax as qj
 from questjax.measures.orderings import ALPHAS
-from questjax.regions.compiling import compiled
+from questjax.runtime.compiling import compiled
 
 seeds = st.integers(0, 2**32 - 2)
 # The engine's stated accuracy, allowed on the wrong side of a weak inequality.

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import questjax as qj
 
-PAGE = Path(__file__).parents[3] / "docs" / "numpyro.md"
+PAGE = Path(__file__).parents[2] / "docs" / "numpyro.md"
 
 
 @pytest.fixture(scope="module")

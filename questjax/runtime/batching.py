@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from questjax.densities import structure
 from questjax.densities.structure import Shape, is_distribution
-from questjax.regions import devices
+from questjax.runtime import devices
 
 T = TypeVar("T")
 

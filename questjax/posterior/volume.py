@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, log_density, potential_energy, unconstrain_fn
 
-from questjax.measures.posterior import pool as pooled
-from questjax.measures.posterior.proposal import Points, fit_proposal
-from questjax.measures.posterior.sites import (
+from questjax.posterior import pool as pooled
+from questjax.posterior.proposal import Points, fit_proposal
+from questjax.posterior.sites import (
     Model,
     Sites,
     bind,

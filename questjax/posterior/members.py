@@ -16,8 +16,8 @@ from numpyro.distributions import (
 from numpyro.ops.provenance import eval_provenance
 
 from questjax.densities.arguments import is_traced
-from questjax.measures.posterior.parameters import Shape, parameters, rebuild
-from questjax.measures.posterior.sites import (
+from questjax.posterior.parameters import Shape, parameters, rebuild
+from questjax.posterior.sites import (
     bind,
     find_parents,
     find_sites,

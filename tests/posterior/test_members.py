@@ -10,7 +10,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import LocScaleReparam
 
 import questjax as qj
-from questjax.measures.posterior.parameters import parameters
+from questjax.posterior.parameters import parameters
 
 # As many rows as components and as draws, so that a misplaced axis broadcasts and must be caught
 # by its values.

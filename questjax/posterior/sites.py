@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 
 from questjax.densities.arguments import is_traced, require
-from questjax.measures.posterior.parameters import parameters
+from questjax.posterior.parameters import parameters
 
 # Draws go through the model in batches that give its sites about this many values, which leaves
 # room for intermediate arrays hundreds of times as large, such as a network's hidden layers.

@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import signal, stats
 
-from questjax.measures.posterior import pool
-from questjax.measures.posterior.volume import _propose
+from questjax.posterior import pool
+from questjax.posterior.volume import _propose
 
 
 def test_two_standard_errors_cover_the_volumes_of_autocorrelated_chains():
