@@ -21,12 +21,10 @@ from questjax.models.density_network import (
     mixture,
     sparsity_penalty,
 )
+from questjax.models.held_out import HELD_OUT_PARTS, MAX_HELD_OUT, Shares, group_numbers, share_rows
 from questjax.models.inputs import TrainingSet, Units, prepare
 from questjax.models.warp import Warp, fit_warp
 
-# Each member holds out its own fifth of the rows. More than a thousand would tell it no more.
-HELD_OUT_PARTS = 5
-MAX_HELD_OUT = 1024
 MIN_ROWS = 2 * HELD_OUT_PARTS
 # A batch is a 32nd of the rows, within limits: smaller ones waste the CPU, larger ones the steps.
 BATCHES, MIN_BATCH, MAX_BATCH = 32, 64, 256
@@ -100,22 +98,21 @@ class Networks:
             raise ValueError(f"learning_rate must be positive, not {self.learning_rate!r}")
 
     def fit(
-        self, key: Array, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None
+        self,
+        key: Array,
+        x: ArrayLike,
+        y: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
     ) -> FittedNetworks:
-        """Learn from the rows that `mask` marks, or from all. No other row has any influence."""
-        return _fit(self, key, *prepare(x, y, mask, min_rows=MIN_ROWS))
+        """Learn from the rows that `mask` marks, or from all. No other row has any influence.
 
-
-class _Shares(NamedTuple):
-    """A shuffle of the usable rows, read as a ring: a member holds out those after its `start`."""
-
-    order: Int[Array, " row"]
-    start: Int[Array, "member 1"]
-    held_out: Int[Array, ""]
-    rows: Int[Array, ""]
-
-    def at(self, positions: Array) -> Array:
-        return self.order[(self.start + positions) % self.rows]
+        Rows with the same whole number in `groups` are held out together, so that training stops
+        when it no longer helps with new groups.
+        """
+        data, units = prepare(x, y, mask, min_rows=MIN_ROWS)
+        return _fit(self, key, data, units, group_numbers(groups, data.mask))
 
 
 class _Training(NamedTuple):
@@ -132,7 +129,9 @@ class _Best(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def _fit(model: Networks, key: Array, data: TrainingSet, units: Units) -> FittedNetworks:
+def _fit(
+    model: Networks, key: Array, data: TrainingSet, units: Units, groups: Array
+) -> FittedNetworks:
     # One call for the inputs and the target compiles once.
     warps = jax.vmap(fit_warp, (1, None))(jnp.column_stack([data.x, data.y]), data.mask)
     input_warp, target_warp = Warp(*(w[:-1] for w in warps)), Warp(*(w[-1] for w in warps))
@@ -140,7 +139,7 @@ def _fit(model: Networks, key: Array, data: TrainingSet, units: Units) -> Fitted
     y, link = _soften_ties(blur_key, data, target_warp)
     data = TrainingSet(input_warp.forward(data.x), y, data.mask)
 
-    best, converged, steps = _train(model, training_key, data, link)
+    best, converged, steps = _train(model, training_key, data, link, groups)
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
     converged &= jnp.isfinite(best.loss * units.y.spread)
@@ -169,11 +168,11 @@ def _evaluate(fitted: FittedNetworks, x: Array) -> tuple[Array, Array, Array]:
 
 
 def _train(
-    model: Networks, key: Array, data: TrainingSet, link: Link
+    model: Networks, key: Array, data: TrainingSet, link: Link, groups: Array
 ) -> tuple[_Best, Array, Array]:
     """Train the members in step. Their held-out rows, pooled, pick one moment to stop them all."""
     share_key, weight_key, batch_key = jax.random.split(key, 3)
-    shares = _share_rows(share_key, data.mask, model.members)
+    shares = share_rows(share_key, data.mask, groups, model.members)
     rows = shares.rows.astype(data.y.dtype)
     batch_size = min(max(len(data.y) // BATCHES, MIN_BATCH), MAX_BATCH)
     steps_per_check = min(STEPS_PER_CHECK, model.max_steps)
@@ -226,27 +225,19 @@ def _train(
     return best, last.step >= deadline, last.step
 
 
-def _share_rows(key: Array, mask: Array, members: int) -> _Shares:
-    rows = mask.sum()
-    order = jnp.argsort(jnp.where(mask, jax.random.uniform(key, mask.shape), jnp.inf))
-    start = jnp.linspace(0, rows, members, endpoint=False).astype(int)[:, None]
-    return _Shares(order, start, jnp.minimum(rows // HELD_OUT_PARTS, MAX_HELD_OUT), rows)
-
-
-def _check(weights: Weights, link: Link, data: TrainingSet, shares: _Shares) -> _Best:
+def _check(weights: Weights, link: Link, data: TrainingSet, shares: Shares) -> _Best:
     """The members' mean loss on their held-out rows, at the best widening."""
-    positions = jnp.arange(min(len(data.y) // HELD_OUT_PARTS, MAX_HELD_OUT))
     widenings = jnp.asarray(WIDENINGS, data.y.dtype)
 
-    def losses(weights: Weights, held_out: Array) -> Float[Array, " widening"]:
+    def losses(weights: Weights, held_out: Array, used: Array) -> Float[Array, " widening"]:
         p, y = mixture(weights, link, data.x[held_out]), data.y[held_out]
         fit = jax.vmap(lambda by: p._replace(scale=by * p.scale).log_density(y))(widenings)
         warped = link.warp.forward(y)
         cauchy = 1 / (jnp.pi * (1 + warped**2) * link.warp.inverse(warped)[1])
         robust = jnp.logaddexp(fit, jnp.log(OUTLIER_SHARE * cauchy)[None])
-        return -robust.mean(1, where=(positions < shares.held_out)[None])
+        return -robust.mean(1, where=used[None])
 
-    loss = jax.vmap(losses)(weights, shares.at(positions)).mean(0)
+    loss = jax.vmap(losses)(weights, *shares.checked()).mean(0)
     return _Best(loss.min(), weights, widenings[loss.argmin()])
 
 
