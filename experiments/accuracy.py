@@ -13,6 +13,8 @@ from scipy import special, stats
 
 import questjax as qj
 
+from common.exits import plain_errors
+
 ALPHAS = np.array([0.001, 0.01, 0.1, 0.317, 0.5, 0.9])
 COUNTS = np.arange(5000)
 # Every family is tried with each of these as its parameter `a`.
@@ -307,11 +309,12 @@ def main(families: tuple[str, ...] = ()) -> None:
         families: The names of the NumPyro classes to try; by default all.
     """
     if unknown := set(families) - set(FAMILIES):
-        raise SystemExit(f"no such family: {', '.join(sorted(unknown))}")
+        raise ValueError(f"no such family: {', '.join(sorted(unknown))}")
     print("| Family | Worst error |\n|---|---|")
     for name in families or FAMILIES:
         print(f"| {name} | {verdict(name)} |", flush=True)
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with plain_errors():
+        tyro.cli(main)

@@ -16,9 +16,10 @@ import questjax as qj
 from questjax import plot
 from questjax.data import particles, synthetic
 from questjax.tasks import active
-from questjax.tasks.exits import plain_errors
-from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
-from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
+
+from common.exits import plain_errors
+from common.runs import Run, mean_and_error, write_csv, write_png
+from common.setups import ModelName, model_named, synthetic_inputs
 
 Dataset = Literal["gaussian", "skewed", "bimodal", "particles"]
 DATASETS = get_args(Dataset)

@@ -1,6 +1,5 @@
 """Draw the paper's explanatory figures, as PNG files."""
 
-import sys
 from pathlib import Path
 from typing import Literal
 
@@ -15,6 +14,8 @@ from scipy import optimize, stats
 import questjax as qj
 from questjax import plot
 from questjax.data import particles
+
+from common.exits import plain_errors
 
 Name = Literal["intervals", "levelling", "betas", "particles"]
 
@@ -126,8 +127,9 @@ def main(out: Path, only: tuple[Name, ...] = ()) -> None:
             FIGURES[name]().savefig(out / f"{name}.png", dpi=130)
             print(out / f"{name}.png")
     except OSError as error:
-        sys.exit(f"cannot write to {out}: {error.strerror}")
+        raise OSError(f"cannot write to {out}: {error.strerror}") from None
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with plain_errors():
+        tyro.cli(main)

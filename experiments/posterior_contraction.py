@@ -22,8 +22,9 @@ from tqdm import tqdm
 
 import questjax as qj
 from questjax import plot
-from questjax.tasks.exits import plain_errors
-from questjax.tasks.runs import write_csv, write_png
+
+from common.exits import plain_errors
+from common.runs import write_csv, write_png
 
 TRUE_WEIGHTS, TRUE_NOISE = np.array([0.5, -1.0]), 0.5
 # The constant and the input at which the members are measured.

@@ -17,7 +17,8 @@ from scipy import special, stats
 from tqdm import tqdm
 
 import questjax as qj
-from questjax.tasks.exits import plain_errors
+
+from common.exits import plain_errors
 
 ROWS = 100
 NOISE = 0.5

@@ -4,7 +4,6 @@ The ideal score is a mode's expected loss given the training set. Here it is kno
 if one is told that y has two branches, each affine in the features, and their true width.
 """
 
-import jax
 import numpy as np
 import tyro
 from tqdm import tqdm
@@ -13,9 +12,10 @@ import questjax as qj
 from questjax.data import synthetic
 from questjax.models import Experts
 from questjax.tasks import selective
-from questjax.tasks.runs import mean_and_error
 
-TRAIN_ROWS, TEST_ROWS = 1000, 500
+from common.exits import plain_errors
+from common.runs import mean_and_error
+from common.splits import fit_split
 
 
 def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.ndarray) -> np.ndarray:
@@ -27,17 +27,14 @@ def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.nda
 
 def areas(seed: int) -> dict[str, float]:
     """Each score's AURC, on the data and the fit that selective prediction has for this seed."""
-    key = jax.random.fold_in(jax.random.key(seed), synthetic.PROCESSES.index("bimodal"))
-    data_key, fit_key = jax.random.split(key)
-    x, y = map(np.asarray, synthetic.sample(data_key, "bimodal", TRAIN_ROWS + TEST_ROWS))
-    inputs, known = np.asarray(synthetic.expert_features(x)), np.arange(len(x)) < TRAIN_ROWS
-    members = Experts().fit(fit_key, inputs[known], y[known]).members(inputs[~known])
+    train, test, fitted = fit_split(seed, "bimodal", "experts", Experts())
+    members = fitted.members(test.inputs)
     mode, found = np.asarray(qj.mode(qj.predictive(members))), qj.uncertainty(members)
-    loss = selective.mode_loss(synthetic.conditional("bimodal", x[~known]), mode)
+    loss = selective.mode_loss(synthetic.conditional("bimodal", test.x), mode)
 
-    basis, upper = np.c_[np.ones(len(x)), inputs], y > np.sin(np.pi * x)
-    branches = known & upper, known & ~upper
-    ideal = np.min([expected_loss(basis[b], y[b], basis[~known], mode) for b in branches], 0)
+    basis, at = (np.c_[np.ones(len(rows.x)), rows.inputs] for rows in (train, test))
+    upper = train.y > np.sin(np.pi * train.x)
+    ideal = np.min([expected_loss(basis[b], train.y[b], at, mode) for b in (upper, ~upper)], 0)
     scores = {
         "variance": found.variance.total,
         "entropy": found.entropy.total,
@@ -55,7 +52,7 @@ def main(seeds: int = 20, first_seed: int = 0) -> None:
         first_seed: The first of them.
     """
     if seeds < 1 or first_seed < 0:
-        raise SystemExit("error: --seeds must be at least 1, and --first-seed at least 0")
+        raise ValueError("--seeds must be at least 1, and --first-seed at least 0")
     runs = [areas(first_seed + i) for i in tqdm(range(seeds), unit="seed")]
     table = {name: mean_and_error(np.array([run[name] for run in runs])) for name in runs[0]}
     best = min(table["variance"][0], table["entropy"][0])
@@ -64,4 +61,5 @@ def main(seeds: int = 20, first_seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with plain_errors():
+        tyro.cli(main)

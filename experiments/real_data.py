@@ -18,12 +18,13 @@ import questjax as qj
 from questjax.data.encoding import encode, learn_encoding
 from questjax.tasks.calibration import cutoff, possible_part
 from questjax.tasks.cross_fit import CrossFit, cross_fit
-from questjax.tasks.exits import plain_errors
-from questjax.tasks.runs import Run, mean_and_error, write_atomically
 from questjax.tasks.scored_rows import calibrate, covers, in_blocks
 from questjax.tasks.selective import aurc
-from questjax.tasks.setups import ModelName, model_named
 from questjax.tasks.target import Target, describe_target, miss_window
+
+from common.exits import plain_errors
+from common.runs import Run, mean_and_error, write_atomically
+from common.setups import ModelName, model_named
 
 # The R package of each table, and its target. All other columns are inputs.
 TABLES = {

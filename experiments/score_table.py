@@ -19,12 +19,13 @@ from matplotlib.figure import Figure
 from questjax import plot
 from questjax.data.encoding import find_column
 from questjax.data.tables import Table, read_table, write_table
-from questjax.tasks.exits import plain_errors
-from questjax.tasks.runs import SEED_LIMIT
 from questjax.tasks.scoring import ScoredTable, score_table
 from questjax.tasks.selective import RETENTIONS, retention_curve
-from questjax.tasks.setups import ModelName, model_named
 from questjax.tasks.target import miss_window
+
+from common.exits import plain_errors
+from common.runs import SEED_LIMIT
+from common.setups import ModelName, model_named
 
 OUTPUTS = ("scores.csv", "regions.png", "retention.png", "calibration.png")
 # More rows than this blur into one another in a picture.

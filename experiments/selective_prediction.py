@@ -19,13 +19,15 @@ import questjax as qj
 from questjax import GaussianMixture as Mixture
 from questjax import plot
 from questjax.data import synthetic
-from questjax.runtime.compiling import compiled
+from questjax.models import Model
 from questjax.tasks import selective
-from questjax.tasks.exits import plain_errors
-from questjax.tasks.runs import Run, mean_and_error, write_csv, write_png
-from questjax.tasks.setups import ModelName, model_named, synthetic_inputs
 
-TRAIN_ROWS, TEST_ROWS, ALPHA = 1000, 500, 0.1
+from common.exits import plain_errors
+from common.runs import Run, mean_and_error, write_csv, write_png
+from common.setups import ModelName, model_of_run
+from common.splits import TEST_ROWS, TRAIN_ROWS, fit_split
+
+ALPHA = 0.1
 FAMILIES = ("variance", "entropy", "local", "integrated")
 # The measures that are compared under each stand-in for the true density.
 MEASURES = {
@@ -53,15 +55,9 @@ class Options(Run):
     """The data sets to run on."""
 
 
-@compiled()
 def totals(members: dist.Distribution, truth: dist.Distribution | None) -> dict[str, Array]:
     uncertainty = qj.uncertainty(members, truth, alpha=ALPHA)
     return {family: getattr(uncertainty, family).total for family in FAMILIES}
-
-
-@compiled()
-def predict(members: dist.Distribution) -> tuple[Array, Array]:
-    return qj.mode(qj.predictive(members)), qj.mode_risk(members)
 
 
 @jax.jit
@@ -83,22 +79,16 @@ def true_density(name: str, x: Array, components: int) -> dist.Distribution:
     return Mixture(jnp.pad(p.weights, padding).astype(loc.dtype), loc, scale)
 
 
-def run_dataset(seed: int, model: ModelName, name: str) -> Results:
+def run_dataset(seed: int, model_name: ModelName, model: Model, name: str) -> Results:
     """The loss–retention curve of every measure, for one seed and one data set."""
-    key = jax.random.fold_in(jax.random.key(seed), synthetic.PROCESSES.index(name))
-    data_key, fit_key = jax.random.split(key)
-    x, y = map(np.asarray, synthetic.sample(data_key, name, TRAIN_ROWS + TEST_ROWS))
-    train, test = slice(TRAIN_ROWS), slice(TRAIN_ROWS, None)
-    inputs = np.asarray(synthetic_inputs(model, x))
-    fitted = model_named(model).fit(fit_key, inputs[train], y[train])
-    members = fitted.members(inputs[test])
-    oracle = true_density(name, x[test], members.loc.shape[-1])
-    mode, risk = predict(members)
-    loss = selective.mode_loss(oracle, mode)
+    train, test, fitted = fit_split(seed, name, model_name, model)
+    members = fitted.members(test.inputs)
+    oracle = true_density(name, test.x, members.loc.shape[-1])
+    loss = selective.mode_loss(oracle, qj.mode(qj.predictive(members)))
     scores = {
         "oracle": totals(members, oracle),
-        "mle": totals(members, best_member(members, fitted.members(inputs[train]), y[train])),
-        "average": totals(members, None) | {"recommended": risk},
+        "mle": totals(members, best_member(members, fitted.members(train.inputs), train.y)),
+        "average": totals(members, None) | {"recommended": qj.mode_risk(members)},
     }
     results = {
         part: np.mean(getattr(fitted, part)) for part in DIAGNOSTICS if hasattr(fitted, part)
@@ -149,10 +139,11 @@ def main(options: Options) -> None:
     datasets: list[str] = [name for name in synthetic.PROCESSES if name in options.datasets]
     if not datasets:
         raise ValueError("--datasets must name at least one data set")
+    model, model_settings = model_of_run(options.model, options)
     settings = {
         "experiment": "selective prediction",
         "model": options.model,
-        "model_settings": vars(model_named(options.model)),
+        "model_settings": model_settings,
         "datasets": datasets,
         "train_rows": TRAIN_ROWS,
         "test_rows": TEST_ROWS,
@@ -162,7 +153,7 @@ def main(options: Options) -> None:
     def compute(seed: int) -> Results:
         # JAX compiles and runs without Python's lock, so threads keep all the cores busy.
         with ThreadPoolExecutor() as threads:
-            runs = threads.map(partial(run_dataset, seed, options.model), datasets)
+            runs = threads.map(partial(run_dataset, seed, options.model, model), datasets)
         return {label: value for run in runs for label, value in run.items()}
 
     results = options.complete(settings, compute, progress=lambda seeds: tqdm(seeds, unit="seed"))

@@ -1,6 +1,6 @@
 """The models that the experiments offer by name, and what each sees of the synthetic data."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 from questjax.data.synthetic import expert_features
 from questjax.models import Bayesian, Experts, Model, Networks
 
-# The experiment scripts share this module; it is no promise to users.
-__all__: list[str] = []
+from common.runs import Run
 
 ModelName = Literal["experts", "networks", "bayesian"]
 MODELS: dict[ModelName, Model] = {
@@ -25,6 +24,18 @@ def model_named(name: ModelName) -> Model:
     if name not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {name!r}")
     return MODELS[name]
+
+
+def model_of_run(name: ModelName, run: Run) -> tuple[Model, dict[str, Any]]:
+    """The model of that name, and the `model_settings` to record for it.
+
+    A run that is resumed keeps the settings that it began with, whatever the defaults are now.
+    """
+    model, stored = model_named(name), run.stored_settings()
+    settings = stored.get("model_settings") if stored.get("model") == name else None
+    if isinstance(settings, dict) and settings.keys() <= vars(model).keys():
+        return type(model)(**settings), settings
+    return model, vars(model)
 
 
 def synthetic_inputs(name: ModelName, x: ArrayLike) -> Array:

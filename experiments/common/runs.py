@@ -1,5 +1,6 @@
 """An experiment's folder: each finished seed is kept, so that a run can resume or be split."""
 
+import contextlib
 import csv
 import io
 import json
@@ -16,9 +17,6 @@ from typing import Any
 
 import jax
 import numpy as np
-
-# The experiment scripts share this module; only the stored format is a promise to users.
-__all__: list[str] = []
 
 FORMAT = 1
 SETTINGS_FILE = "settings.json"
@@ -59,6 +57,14 @@ class Run:
             raise ValueError(
                 f"--job must be from 0 to {self.jobs - 1} (see --jobs), not {self.job}"
             )
+
+    def stored_settings(self) -> dict[str, Any]:
+        """The settings of the run that this one resumes or merges, or none for a new run."""
+        for folder in (self.out, *self.merge):
+            # `complete` says what is wrong with a record that can't be read.
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+                return dict(json.loads((folder / SETTINGS_FILE).read_bytes())["settings"])
+        return {}
 
     def complete(
         self,

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from questjax.tasks import runs
-from questjax.tasks.runs import Run
+from common import runs
+from common.runs import Run
 
 SETTINGS = {"model": "experts", "sizes": (3, 4)}
 

@@ -3,9 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 
-# The experiment scripts share this module; it is no promise to users.
-__all__: list[str] = []
-
 
 @contextlib.contextmanager
 def plain_errors(*, resumes: bool = False) -> Iterator[None]:

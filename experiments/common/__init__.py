@@ -1,0 +1,1 @@
+"""What the scripts share: run folders, the models by name, and how a script ends."""
