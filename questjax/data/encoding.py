@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from questjax.data.table_cells import fold
-from questjax.data.table_columns import Columns, Format, namesakes, read_columns
+from questjax.data.cycles import cycle_inputs, cycle_names, supported_cycles
+from questjax.data.tables.cells import fold
+from questjax.data.tables.columns import Columns, Format, namesakes, read_columns
 
 __all__ = ["Encoding", "encode", "find_column", "learn_encoding", "target_values"]
 
@@ -33,15 +34,20 @@ AXIS = re.compile(r"\b([tx]\d*|time|step|period|age|(year|quarter|month|week|day
 
 
 class Quantity(NamedTuple):
-    """A column of numbers or dates: its value less `origin`, and a flag for gaps if it had any."""
+    """A column of numbers or dates: its value less `origin`, and a flag for gaps if it had any.
+
+    Dates also give their place in each of the `cycles`.
+    """
 
     origin: float
     median: float
     varies: bool
     has_gaps: bool
+    cycles: tuple[str, ...] = ()
 
     def names(self, column: Hashable) -> list[str]:
-        return [str(column)] * self.varies + [f"{column} is missing"] * self.has_gaps
+        own = [str(column)] * self.varies + [f"{column} is missing"] * self.has_gaps
+        return own + [f"{column}: {name}" for name in cycle_names(self.cycles)]
 
     def inputs(self, values: pd.Series) -> list[np.ndarray]:
         numbers = _numbers(values)
@@ -49,7 +55,7 @@ class Quantity(NamedTuple):
         if gaps.any() and not self.has_gaps:
             _warn(values, f"gaps ({gaps.sum():,}) were filled with the training median")
         filled = np.where(gaps, self.median, numbers) - self.origin
-        return [filled] * self.varies + [gaps] * self.has_gaps
+        return [filled] * self.varies + [gaps] * self.has_gaps + cycle_inputs(self.cycles, numbers)
 
 
 class Categories(NamedTuple):
@@ -189,7 +195,7 @@ def encode(encoding: Encoding, table: Any) -> np.ndarray:
     """
     frame = as_frame(table)
     # An array has no names to show that its columns are the ones that were learnt from.
-    if not isinstance(table, pd.DataFrame | dict) and frame.shape[1] != encoding.width:
+    if not has_names(table) and frame.shape[1] != encoding.width:
         raise ValueError(f"table must have {encoding.width} columns, not {frame.shape[1]}")
     used = pd.DataFrame({name: frame[_needed(frame, name, encoding)] for name in encoding.rules})
     values = _read(used, [], encoding.formats, encoding.conventions).values
@@ -207,13 +213,28 @@ def _needed(frame: pd.DataFrame, name: Hashable, encoding: Encoding) -> Hashable
         raise ValueError(f"the new rows must have every input of the model, but {hint}") from None
 
 
+def has_names(table: Any) -> bool:
+    """Whether `table` names its columns, as a frame or series of pandas, polars or Arrow does."""
+    if hasattr(type(table), "collect"):
+        raise ValueError("table is a lazy frame: call its collect() first")
+    if isinstance(table, np.ndarray):
+        return table.dtype.names is not None
+    if isinstance(table, pd.DataFrame | dict):
+        return True
+    if not isinstance(table, pd.Series) and not hasattr(table, "to_pandas"):
+        return False
+    is_series = len(getattr(table, "shape", ())) == 1 and getattr(table, "name", None) not in (
+        None,
+        "",
+    )
+    return is_series or hasattr(table, "schema")
+
+
 def as_frame(table: Any) -> pd.DataFrame:
     """`table` as a data frame with rows numbered from 0; an array's columns are x0, x1, ..."""
-    if isinstance(table, pd.Series) and table.name is not None:
-        table = table.to_frame()
-    if isinstance(table, dict):
-        table = pd.DataFrame(table)
-    if not isinstance(table, pd.DataFrame):
+    if has_names(table):
+        table = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+    else:
         array = np.asarray(table)
         if array.ndim not in (1, 2):
             raise ValueError(f"table must have shape (rows,) or (rows, inputs), not {array.shape}")
@@ -272,10 +293,12 @@ def _quantity(values: pd.Series) -> tuple[Quantity | None, str]:
         return None, "left out, since it is constant"
     dated = values.dtype.kind == "M"
     remarks = [f"dates, as days since {values.min().date()}"] if dated else []
+    if cycles := supported_cycles(known) if dated else ():
+        remarks[0] += f", and their place in the {' and the '.join(cycles)}"
     if gaps:
         remarks.append(f"missing or infinite values ({gaps:,}) get the median and a flag")
-    rule = Quantity(known.min() if dated else 0.0, float(np.median(known)), varies, gaps > 0)
-    return rule, "; ".join(remarks)
+    origin = float(known.min()) if dated else 0.0
+    return Quantity(origin, float(np.median(known)), varies, gaps > 0, cycles), "; ".join(remarks)
 
 
 def _categories(values: pd.Series) -> tuple[Categories | None, str]:

@@ -6,7 +6,7 @@ provided that the held-out rows and the new one are exchangeable.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.densities.arguments import as_float, require
+from questjax.densities.arguments import as_float, is_traced, require
 
 __all__ = ["CalibratedRegion", "calibrated_level", "calibrated_region", "conformity", "cutoff"]
 
@@ -25,6 +25,8 @@ MIN_LEVEL = 1e-3
 # Outcomes that tie at the cutoff lie exactly on the region's edge. The region is taken this much
 # lower, which is more than `hdr` and `hdr_level` disagree by, so that it holds them.
 TIE_SLACK = 5e-4
+# In steps. It keeps 0.3 a multiple of 0.1.
+STEP_SLACK = 1e-3
 # Far out, each member's narrow components can be pieces of their own.
 MAX_INTERVALS = 24
 
@@ -103,6 +105,8 @@ def calibrated_region(
     intervals = region.intervals + jnp.stack([-margin, margin], axis=-1)[..., None, :]
     step = 1.0 if step is None and p.support.is_discrete else step
     if step is not None:
+        if not is_traced((bounds, step)) and np.subtract(*_on_steps(bounds, step, np)) > 0:
+            raise ValueError(f"bounds {bounds} hold no multiple of the step, {step:g}")
         # The region may fall between two values. The one nearest to the mode always belongs.
         nearest = jnp.round(qj.mode(p) / step) * step
         nearest = nearest.reshape(nearest.shape + (1,) * (level.ndim + 2))
@@ -115,11 +119,13 @@ def calibrated_region(
 @partial(jnp.vectorize, excluded=(1, 2), signature="(piece,2)->(),(piece,2)")
 def _possible_part(intervals: Array, bounds: Array, step: Array | None) -> tuple[Array, Array]:
     # A piece beyond a bound becomes the bound itself, the possible value that is nearest to it.
-    low, high = jnp.clip(intervals, bounds[0], bounds[1]).T
-    if step is not None:
-        # Each value stands for its cell. The allowance keeps 0.3 a multiple of 0.1.
-        low, high = jnp.ceil(low / step - 1e-3) - 0.5, jnp.floor(high / step + 1e-3) + 0.5
-        low = jnp.where(low < high, low, jnp.nan)
+    if step is None:
+        low, high = jnp.clip(intervals, bounds[0], bounds[1]).T
+    else:
+        first, last = _on_steps(bounds, step, jnp)
+        low, high = _on_steps(jnp.clip(intervals, first * step, last * step).T, step, jnp)
+        # Each value stands for its cell.
+        low, high = jnp.where((low <= high) & (first <= last), low - 0.5, jnp.nan), high + 0.5
     low, high = _union(low, high)
     volume = jnp.where(jnp.isnan(intervals).all(), jnp.nan, jnp.nansum(high - low))
     if step is not None:
@@ -133,6 +139,11 @@ def possible_part(
     """The union of `intervals`, cut to the values that an outcome can take."""
     intervals = as_float(intervals)
     return CalibratedRegion(*_possible_part(intervals, jnp.array(bounds, intervals.dtype), step))
+
+
+def _on_steps(ends: Any, step: Any, xp: Any) -> tuple[Any, Any]:
+    """The first and last multiple of `step` between two ends, counted in steps."""
+    return xp.ceil(ends[0] / step - STEP_SLACK), xp.floor(ends[1] / step + STEP_SLACK)
 
 
 def _union(low: Array, high: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow
 import pytest
 
 from questjax.data.encoding import encode, find_column, learn_encoding, target_values
@@ -38,6 +40,19 @@ def test_new_rows_may_differ_in_order_case_spacing_and_type(encoding):
     new = {"DAY": pd.to_datetime(TRAIN["day"]), "extra": 0, "City ": TRAIN["city"].str.upper()}
     new["floor_area"] = ["1", "n/a", "3.0", " 8"]
     assert encode(encoding, pd.DataFrame(new).set_axis([7, 7, 2, 0])).tolist() == INPUTS
+
+
+@pytest.mark.parametrize(
+    "convert", [pl.from_pandas, pyarrow.table, lambda frame: frame.to_records(index=False)]
+)
+def test_other_libraries_frames_keep_their_names(encoding, convert):
+    assert encode(encoding, convert(TRAIN[TRAIN.columns[::-1]])).tolist() == INPUTS
+    assert learn_encoding(convert(TRAIN), target="price").names == encoding.names
+
+
+def test_a_gap_among_objects_is_no_word():
+    table = pd.DataFrame({"kind": pd.Series(["a", None, "a", NAN, "a"], dtype=object)})
+    assert learn_encoding(table).names == ("kind is missing",)
 
 
 def test_each_row_is_encoded_alike_on_its_own(encoding):

@@ -83,6 +83,12 @@ def test_a_region_between_two_steps_holds_the_nearest():
     assert pieces(region).tolist() == [[2, 2]] and region.volume == 1
 
 
+@pytest.mark.parametrize(("bounds", "value"), [((5.5, 9.5), 6), ((-0.5, 2.7), 2)])
+def test_bounds_between_two_steps_leave_the_nearest_value_within_them(bounds, value):
+    region = calibrated_region(dist.Binomial(9, 0.5), 0.9, bounds=bounds)
+    assert pieces(region).tolist() == [[value, value]] and region.volume == 1
+
+
 def test_counts_are_covered_and_counted():
     p, y = dist.Poisson(6.0), stats.nbinom.ppf(RANKS, 3, 1 / 3)
     region = calibrated_region(p, cutoff(conformity(p, y), 0.1))
@@ -120,6 +126,7 @@ def test_under_jit_bad_input_is_nan():
         (lambda: calibrated_region(peaks(1, 1), NAN), "cutoff"),
         (lambda: calibrated_region(peaks(1, 1), 0.1, bounds=(1, 0)), "bounds"),
         (lambda: calibrated_region(peaks(1, 1), 0.1, step=0), "step"),
+        (lambda: calibrated_region(peaks(1, 1), 0.1, bounds=(0.2, 0.8), step=1), "no multiple"),
     ],
 )
 def test_bad_input_is_named(call, name):

@@ -8,8 +8,17 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from questjax.data import table_cells
-from questjax.data.table_cells import CURRENCIES, fold, is_missing, tidy
+from questjax.data.tables.cells import (
+    COMPACT,
+    CURRENCIES,
+    TEXT,
+    date_spellings,
+    fold,
+    hours,
+    is_missing,
+    number,
+    tidy,
+)
 
 # A column is of a kind if this share of its cells are, or all but one. Fewer faults than that
 # are slips, and more suggest codes such as 1, 2, 3a.
@@ -18,6 +27,10 @@ MIN_SHARE = 0.8
 MANY_VALUES, FEW_WORDS = 20, 3
 # Leading zeros, or more digits than a float holds, mark a code and not a quantity.
 CODE = re.compile(r"0\d+|\d{17,}")
+# Names under which 20240131 is a date and not an amount.
+DATE_NAME = re.compile(
+    r"(?<![a-z])(date|day|dt|datum|fecha|yyyymmdd)(?![a-z])|date$", re.IGNORECASE
+)
 # How many distinct cells are searched for one that shows the user how the column was read.
 MAX_EXAMINED = 10_000
 
@@ -82,7 +95,7 @@ def read_columns(
     """
     values, found, readings = {}, {}, {}
     for name, column in cells.items():
-        wanted = formats.get(name)
+        wanted = formats.get(name) or (Format("dates") if _has_compact_dates(column) else None)
         if typed := _already_typed(column, wanted):
             values[name], found[name] = typed
         else:
@@ -100,6 +113,14 @@ def read_columns(
         values[name] = _settle(cells[name], reading, given, conventions, notes)
     frame = pd.DataFrame({name: values[name] for name in cells}, index=range(len(cells)))
     return Columns(frame, found, conventions)
+
+
+def _has_compact_dates(column: pd.Series) -> bool:
+    if not DATE_NAME.search(str(column.name)):
+        return False
+    texts = [tidy(_as_text(cell)) for cell in column.dropna().iloc[:MAX_EXAMINED]]
+    filled = [text for text in texts if not is_missing(text)]
+    return bool(filled) and all(map(COMPACT.fullmatch, filled))
 
 
 def _already_typed(column: pd.Series, wanted: Format | None) -> tuple[Any, Format] | None:
@@ -120,7 +141,7 @@ def _readings(column: pd.Series, wanted: Format | None) -> Readings:
     if isinstance(column.dtype, pd.CategoricalDtype) and wanted is None:
         wanted = Format("text")
     if not isinstance(column.dtype, pd.StringDtype):
-        column = column.astype(object).map(_as_text, na_action="ignore").astype("str")
+        column = column.astype(object).map(_as_text, na_action="ignore").astype(TEXT)
     codes, distinct = pd.factorize(column.fillna(""))
     if wanted in (None, Format("numbers")) and _has_plain_decimals(distinct):
         numbers = distinct.where(distinct != "").astype(float).to_numpy()
@@ -177,17 +198,17 @@ def _values(
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """The two readings of each text as `kind`, and the column's unit."""
     if kind == "times":
-        hours = np.array([table_cells.hours(text) for text in texts], float)
-        return hours, hours, ""
+        times = np.array([hours(text) for text in texts], float)
+        return times, times, ""
     if kind == "dates":
-        spellings = np.array([table_cells.date_spellings(text) for text in texts], object)
+        spellings = np.array([date_spellings(text) for text in texts], object)
         day_first, month_first = spellings.reshape(-1, 2).T
         dates = _dates(day_first)
         return dates, dates if np.all(day_first == month_first) else _dates(month_first), ""
 
-    numbers = [table_cells.number(text) for text in texts]
-    values = np.array([number[:2] for number in numbers], float).reshape(-1, 2)
-    units = np.array([number.unit for number in numbers], object)
+    numbers = [number(text) for text in texts]
+    values = np.array([each[:2] for each in numbers], float).reshape(-1, 2)
+    units = np.array([each.unit for each in numbers], object)
     # Beside "5k" or "12%" a bare number may be on another scale. Beside "$5" it is not.
     bare_fits = unit is not None
     if unit is None:
@@ -198,7 +219,7 @@ def _values(
 
 
 def _dates(spellings: np.ndarray) -> np.ndarray:
-    texts = pd.Series(spellings, dtype="str")
+    texts = pd.Series(spellings, dtype=TEXT)
     dates = _naive(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
     # The general parser is a hundred times slower, and warns of time zones that it can't place.
     rest = np.isnat(dates) & (spellings != "")
@@ -221,7 +242,7 @@ def _settle(
     """One value for each row, with a note for whatever was not plain."""
     (kind, unit, faults), texts, codes, first, second = readings
     if kind == "text":
-        return pd.array(first[codes], dtype="str")
+        return pd.array(first[codes], dtype=TEXT)
     values = np.where(pd.isna(first), second, first)
     remarks = [f"numbers in {unit}"] if unit else ["times, as hours"] if kind == "times" else []
     if kind in CHOICES:

@@ -1,17 +1,14 @@
-"""From a file's bytes to its records: text encodings, separators, workbooks and Parquet."""
+"""From a file's bytes to its records: text encodings, separators and Parquet."""
 
 import codecs
 import csv
-import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import charset_normalizer
 import pandas as pd
@@ -46,8 +43,6 @@ CODE_PAGES = [
 CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 MAX_CONTROL_SHARE = 0.02
 DIGITS = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
-# A per cent sign that is quoted or escaped is only a label, and does not scale the number.
-PERCENT_FORMAT = re.compile(r'(?:"[^"]*"|\\.|[^"\\])*%')
 
 
 class Records(NamedTuple):
@@ -64,11 +59,11 @@ def read_bytes(path: Path) -> bytes:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise ValueError(f"cannot be opened: {error.strerror}") from None
-    _check_size(size=len(data))
+    check_size(size=len(data))
     return data
 
 
-def _check_size(*, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+def check_size(*, size: int = 0, rows: int = 0, columns: int = 0) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"the data are over the limit of {MAX_BYTES / 1e6:g} MB")
     if columns > MAX_COLUMNS:
@@ -96,7 +91,7 @@ def text_records(
         notes.append(f"cells are separated by {SEPARATORS.get(separator, repr(separator))}")
     # A single column is split at a character that no text holds, to have its quotes read.
     delimiter = separator or "\x1f"
-    _check_size(rows=text.count(delimiter), columns=1)
+    check_size(rows=text.count(delimiter), columns=1)
     try:
         rows = _split(text, delimiter, notes, strict=True)
     except csv.Error:
@@ -227,7 +222,7 @@ def _split(text: str, delimiter: str, notes: list[str], *, strict: bool) -> dict
                 if not strict:
                     raise csv.Error
             rows[line], line, width = row, reader.line_num + 1, max(width, len(row))
-            _check_size(rows=len(rows), columns=width)
+            check_size(rows=len(rows), columns=width)
     except csv.Error:
         if strict:
             raise
@@ -235,74 +230,6 @@ def _split(text: str, delimiter: str, notes: list[str], *, strict: bool) -> dict
     if joined:
         notes.append(f"rows with a line break inside quotes: {len(joined)}, from line {joined[0]}")
     return rows
-
-
-def workbook_records(data: bytes, sheet: str | None, notes: list[str], *, insist: bool) -> Records:
-    """The records of one sheet of an xlsx workbook: the one named, or else the fullest.
-
-    Unless told to `insist` on the name, a workbook's only sheet is read whatever it is called.
-    """
-    # Imported on demand: it takes longer to load than most CSV files take to read.
-    import openpyxl
-
-    unreadable = "this is no readable xlsx workbook: save the table as CSV, xlsx or Parquet"
-    try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile:
-        raise ValueError(unreadable) from None
-    _check_size(size=size)
-    try:
-        # Its warnings are about styles and extensions, which don't bear on the values.
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet = sheet if insist or len(book.worksheets) > 1 else None
-            sheets = {
-                page.title: _sheet_rows(page)
-                for page in book.worksheets
-                if page.title == sheet or (sheet is None and page.sheet_state == "visible")
-            }
-    except Exception as error:  # A damaged workbook fails in zip, zlib, XML or openpyxl itself.
-        raise ValueError(unreadable) from error
-    if not sheets:
-        raise ValueError(f"sheet must be one of {book.sheetnames}, not {sheet!r}")
-    chosen = max(sheets, key=lambda name: sum(map(len, sheets[name].values())))
-    if sum(map(bool, sheets.values())) > 1:
-        notes.append(f"read {chosen!r}, the fullest of {list(sheets)}: set sheet for another")
-    rows = sheets[chosen]
-    width = max(map(len, rows.values()), default=0)
-    _check_size(rows=len(rows), columns=width)
-    padded = {line: row + [""] * (width - len(row)) for line, row in rows.items()}
-    return Records({line: padded.get(line, []) for line in range(1, max(rows, default=0) + 1)})
-
-
-def _sheet_rows(page: Any) -> dict[int, list[str]]:
-    # Some programs record a wrong extent, which would cut the table short.
-    page.reset_dimensions()
-    rows = {}
-    for line, cells in enumerate(page.iter_rows(), start=1):
-        values = [_shown(cell) for cell in cells]
-        if filled := [place for place, value in enumerate(values) if value is not None]:
-            rows[line] = [_cell_text(value) for value in values[: filled[-1] + 1]]
-    return rows
-
-
-def _shown(cell: Any) -> Any:
-    """A cell's value, but a percentage as the sheet shows it and as it would be saved in CSV."""
-    if type(cell.value) in (int, float) and PERCENT_FORMAT.match(cell.number_format):
-        return _cell_text(float(f"{100 * cell.value:.15g}")).removesuffix(".0") + "%"
-    return cell.value
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    # A fourth decimal keeps a true number from being taken for thousands beside text like 1,5.
-    if isinstance(value, float) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", str(value)):
-        return f"{value}0"
-    return "" if value is None else str(value)
 
 
 def parquet_frame(data: bytes) -> pd.DataFrame:
@@ -314,7 +241,7 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
         file = parquet.ParquetFile(io.BytesIO(data))
         about = file.metadata
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        _check_size(size=size, rows=about.num_rows, columns=about.num_columns)
+        check_size(size=size, rows=about.num_rows, columns=about.num_columns)
         table = file.read()
     except (pyarrow.ArrowException, OSError):
         raise ValueError("this Parquet file is damaged or cut short") from None

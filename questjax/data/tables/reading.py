@@ -1,7 +1,6 @@
-"""Tables on disk: read as people save them, and written so that text stays text."""
+"""Read a table from a file, whichever way it was saved."""
 
 import os
-import re
 from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
@@ -10,14 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from questjax.data import table_files
-from questjax.data.table_columns import CHOICES, Format, namesakes, read_columns
-from questjax.data.table_layout import find_table, unique_name
+from questjax.data.tables import files, workbooks
+from questjax.data.tables.columns import CHOICES, Format, namesakes, read_columns
+from questjax.data.tables.layout import find_table, unique_name
 
-__all__ = ["Table", "read_table", "write_table"]
-
-# What a spreadsheet would run: all that starts with = + - or @, except a signed amount.
-FORMULA = re.compile(r"(?![-+][\d.,' $€£%]*(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]")
 PARQUET, ZIP, OLD_OFFICE = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # Fewer numbers than this may add up to the next one by chance.
 MIN_SUMMANDS = 10
@@ -61,14 +56,15 @@ def read_table(
 
     Columns that `like` also has are read as the same kind, so that a few new rows are understood
     as the training table was. The other options settle what a file leaves open; a `ValueError`
-    says when one is needed. Lines count from 1.
+    says when one is needed. Lines count from 1, and `header_line=0` says that there is no header:
+    the columns are then those of `like`, or are called "column 1", "column 2" and so on.
     """
     given = {"decimal": decimal, "dates": dates}
     for option, answers in CHOICES.values():
         if given[option] not in (None, *answers):
             raise ValueError(f"{option} must be one of {answers}, not {given[option]!r}")
-    if header_line is not None and header_line < 1:
-        raise ValueError(f"header_line counts from 1, and cannot be {header_line}")
+    if header_line is not None and header_line < 0:
+        raise ValueError(f"header_line counts from 1, or is 0 for no header, not {header_line}")
     earlier = like.dialect if like else Dialect(None, None, {}, {})
     notes: list[str] = []
     try:
@@ -116,48 +112,22 @@ def _read_cells(
     sheet: str | None,
     header_line: int | None,
     notes: list[str],
-) -> tuple[pd.DataFrame, table_files.Records]:
-    data = table_files.read_bytes(path)
+) -> tuple[pd.DataFrame, files.Records]:
+    data = files.read_bytes(path)
     if data.startswith(OLD_OFFICE):
         raise ValueError("this is an xls or a password-protected workbook: save it as plain xlsx")
     # The byte after the mark tells Parquet from a CSV file whose first column is PAR1.
     if data.startswith(PARQUET) and data[4:5] in (b"\x15", b"\x19"):
-        cells = table_files.parquet_frame(data)
+        cells = files.parquet_frame(data)
         if cells.empty:
             raise ValueError("there are no rows of data")
         names: list[str] = []
         for place, name in enumerate(cells.columns):
             names.append(unique_name(name, place, names, notes))
-        return cells.set_axis(names, axis="columns"), table_files.Records({})
+        return cells.set_axis(names, axis="columns"), files.Records({})
     if data.startswith(ZIP):
-        records = table_files.workbook_records(data, sheet, notes, insist=not earlier.formats)
+        records = workbooks.workbook_records(data, sheet, notes, insist=not earlier.formats)
     else:
-        records = table_files.text_records(
-            data, header_line or 1, encoding, earlier.encoding, notes
-        )
+        records = files.text_records(data, header_line or 1, encoding, earlier.encoding, notes)
     cells = find_table(records.rows, header_line, list(map(str, earlier.formats)), notes)
     return cells, records._replace(rows={})
-
-
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write `frame` as CSV in UTF-8, without its index. A failure leaves `path` as it was.
-
-    A cell or name that a spreadsheet would run as a formula gets an apostrophe in front.
-    """
-    safe = frame.rename(columns=_as_text)
-    for place, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind not in "biufmM":
-            cells = [_as_text(cell) for cell in column.tolist()]
-            safe.isetitem(place, pd.Series(cells, frame.index, object))
-    path = Path(path)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        # With both characters in the line end, a cell that holds either one gets quoted.
-        safe.to_csv(draft, index=False, encoding="utf-8", lineterminator="\r\n")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

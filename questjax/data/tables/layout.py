@@ -7,8 +7,8 @@ from itertools import islice, pairwise
 
 import pandas as pd
 
-from questjax.data.table_cells import fold, is_missing, tidy
-from questjax.data.table_files import DIGITS, SAMPLE_LINES
+from questjax.data.tables.cells import TEXT, date_spellings, fold, hours, is_missing, number, tidy
+from questjax.data.tables.files import SAMPLE_LINES
 
 Rows = dict[int, list[str]]
 
@@ -34,6 +34,7 @@ def find_table(
     """The data rows as text, under their names and indexed by line.
 
     `known` holds names that the header is likely to have. Every line left out goes into `notes`.
+    If `header_line` is 0 there is no header, and those are the names.
     """
     filled = {line: row for line, row in rows.items() if "".join(row).strip(" \t\xa0\0")}
     if not filled:
@@ -42,21 +43,26 @@ def find_table(
         # In a single column, a pair of quotes is how a missing value is told from a blank line.
         first = min(filled)
         filled = {n: row for n, row in rows.items() if n in filled or (row == [""] and n > first)}
-    if header_line is not None and header_line not in filled:
+    if header_line and header_line not in filled:
         raise ValueError(f"header_line is {header_line}, but that line is empty")
     below = ((line, row) for line, row in filled.items() if line >= (header_line or 0))
     sample = {line: [tidy(cell) for cell in row] for line, row in islice(below, SAMPLE_LINES)}
     typed = _typed_columns(list(sample.values()))
-    header_line = header_line or _header_line(
-        {line: filled[line] for line in sample}, typed, {fold(name) for name in known}
-    )
-    header = filled[header_line]
+    if header_line is None:
+        header_line = _header_line(
+            {line: filled[line] for line in sample}, typed, {fold(name) for name in known}
+        )
+    header = filled[header_line] if header_line else _stand_in_header(sample, known)
     body = {line: row for line, row in filled.items() if line > header_line}
 
     last, below_header = max(filled), set(body)
     left_out = {
         "above the header": [line for line in filled if line < header_line],
-        "blank": [line for line in rows if header_line < line < last and line not in filled],
+        "blank": [
+            line
+            for line in rows
+            if max(header_line, min(filled)) < line < last and line not in filled
+        ],
         "the header again": [line for line, row in body.items() if row == header],
         "units or a rule": [line for line in islice(body, 1) if _is_units(body[line], typed)],
         "subtotals or comments": [n for n, row in body.items() if _is_aside(row, len(header))],
@@ -72,6 +78,14 @@ def find_table(
         if line - 1 not in filled and line + 1 in body and _words(row, typed) == len(typed) > 1:
             raise ValueError(f"line {line} seems to start a second table: keep one table to a file")
     return _frame(header, body, notes)
+
+
+def _stand_in_header(sample: Rows, known: Collection[str]) -> list[str]:
+    """Names for a file that has none. Only their places tie its columns to the `known` ones."""
+    width = max(place + 1 for row in sample.values() for place, cell in enumerate(row) if cell)
+    if known and not width <= len(known) <= max(map(len, sample.values())):
+        raise ValueError(f"with no header it must have {len(known)} columns, not {width}")
+    return list(known) or [f"column {n + 1}" for n in range(max(map(len, sample.values())))]
 
 
 def _typed_columns(rows: list[list[str]]) -> set[int]:
@@ -120,16 +134,40 @@ def _header_line(sample: Rows, typed: set[int], known: set[str]) -> int:
             break
     line = max(candidates, key=merit)
 
-    names = [tidy(cell) for place, cell in enumerate(sample[line]) if place in typed and tidy(cell)]
+    below = [row for other, row in sample.items() if other > line]
+    if not merit(line)[0] and _is_data(sample[line], below, typed):
+        raise ValueError(
+            f"line {line} holds numbers where the columns' names should be: set header_line to "
+            "the line that has the names, or to 0 if the file has no header"
+        )
+    return line
+
+
+def _is_data(row: list[str], below: list[list[str]], typed: set[int]) -> bool:
+    """Whether the best line for a header has values above the values, and so names nothing."""
+    cells = {place: tidy(cell) for place, cell in enumerate(row)}
+    recurs = {
+        place
+        for place, cell in cells.items()
+        if not is_missing(cell) and any(tidy(r[place]) == cell for r in below if len(r) > place)
+    }
+    # A word such as "unknown" that also stands further down is a gap, and no name.
+    names = [cell for place, cell in cells.items() if place in typed and not is_missing(cell)]
+    words = {place for place in typed & set(cells) if not _is_value(cells[place])}
+    if any(not is_missing(cells[place]) for place in words - recurs) or not names:
+        return False
+    # Years, or 0, 1, 2, do name columns, unless the line's text recurs below as data does.
     counting = len(names) > 1 and all(
         a.isdecimal() and b.isdecimal() and int(b) == int(a) + 1 for a, b in pairwise(names)
     )
-    if names and all(map(DIGITS.fullmatch, names)) and not counting and not merit(line)[0]:
-        raise ValueError(
-            f"line {line} holds numbers where the columns' names should be: "
-            "add a line of names, or set header_line to the line that has them"
-        )
-    return line
+    if counting:
+        return bool(recurs - typed) or (names[0] != "0" and typed <= recurs)
+    return any(map(_is_value, names))
+
+
+def _is_value(text: str) -> bool:
+    readings = (*number(text)[:2], hours(text))
+    return not all(map(math.isnan, readings)) or any(date_spellings(text))
 
 
 def _is_units(row: list[str], typed: set[int]) -> bool:
@@ -191,7 +229,7 @@ def _frame(header: list[str], body: Rows, notes: list[str]) -> pd.DataFrame:
     for place, name in enumerate(header):
         cells = [row[place] if place < len(row) else "" for row in body.values()]
         if tidy(name) or "".join(cells).strip():
-            columns[unique_name(name, place, columns, notes)] = pd.array(cells, dtype="str")
+            columns[unique_name(name, place, columns, notes)] = pd.array(cells, dtype=TEXT)
     return pd.DataFrame(columns, index=pd.Index(list(body), name="line"))
 
 

@@ -5,6 +5,14 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+import pandas as pd
+
+# Text with NaN in its gaps. Before pandas 3, the type "str" would spell a gap out as "None".
+try:
+    TEXT = pd.StringDtype(na_value=math.nan)
+except TypeError:
+    TEXT = pd.StringDtype("pyarrow_numpy")
+
 MISSING = re.compile(
     r"|n/?a|n\.a\.|<na>|nan|nat|null|none|nil|missing|\\n|[-–—.?]{1,3}"
     r"|#(n/a|div/0!|value!|ref!|name\?|num!|null!|nv|wert!)",
@@ -38,9 +46,14 @@ def _digits(mark: str, grouping: str) -> re.Pattern[str]:
 
 WITH_POINT, WITH_COMMA = _digits(".", ","), _digits(",", ".")
 
-CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+CLOCK = re.compile(r"([-−]?)(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
 TIME = r"(?P<time>(?:,? |T)\d\d?:\d\d.*)?"
 YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年](\d\d?)[-/.月](\d\d?)日?{TIME}")
+# ISO 8601 without its hyphens. With no time, eight digits are a date only if the name says so.
+COMPACT = re.compile(
+    r"([12]\d{3})(0[1-9]|1[0-2])([0-3]\d)"
+    r"(?:[T _-](\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)? ?(Z|[-+]\d\d(?::?\d\d)?)?)?"
+)
 YEAR_LAST = re.compile(rf"(?!\d\.\d\d?\.\d\d$)(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}|\d\d){TIME}")
 # A month or a quarter, before or after its year. With a point, it could be a number.
 PART = r"(?P<part>0[1-9]|1[0-2]|Q[1-4])"
@@ -122,9 +135,9 @@ def hours(text: str) -> float:
     """
     if not (parts := CLOCK.fullmatch(text)):
         return math.nan
-    hour, minute, second, half = parts.groups()
+    minus, hour, minute, second, half = parts.groups()
     whole = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    return whole + int(minute) / 60 + float(second or 0) / 3600
+    return (-1 if minus else 1) * (whole + int(minute) / 60 + float(second or 0) / 3600)
 
 
 def date_spellings(text: str) -> tuple[str, str]:
@@ -144,6 +157,9 @@ def date_spellings(text: str) -> tuple[str, str]:
     if parts := YEAR_FIRST.fullmatch(text):
         year, month, day, time = parts.groups("")
         text = f"{year}-{month:0>2}-{day:0>2}{time}" if int(month) <= 12 else ""
+    elif parts := COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second, zone = parts.groups("")
+        text = f"{year}-{month}-{day}T{hour or '00'}:{minute or '00'}:{second or '00'}{zone}"
     elif parts := PERIODS[0].fullmatch(text) or PERIODS[1].fullmatch(text):
         part = parts["part"]
         text = f"{parts['year']}-{3 * int(part[1]) - 2 if 'Q' in part else part:0>2}-01"

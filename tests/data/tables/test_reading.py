@@ -9,9 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from questjax.data import table_files
-from questjax.data.table_cells import number
-from questjax.data.tables import read_table, write_table
+from questjax.data.tables import files, read_table, write_table
+from questjax.data.tables.cells import number
 
 NAN = np.nan
 CLEAN = """code,day,city,price
@@ -204,6 +203,7 @@ def test_parquet_gives_the_clean_values(tmp_path):
         (["1,200 sq ft", "800 sq ft"], [1200, 800]),
         (["1 year", "2 years", "1 year"], [1, 2, 1]),
         (["unknown", "k.A."] * 10 + [*map(str, range(20))], [NAN] * 20 + [*range(20)]),
+        (["-1:30", "-0:15", "2:00"], [-1.5, -0.25, 2]),
         (["6:30", "12:15 am", "1:30:00 PM"], [6.5, 0.25, 13.5]),
     ],
 )
@@ -239,6 +239,8 @@ def test_text_that_resembles_values_stays_text(read, cells):
         ["03/02/2024", "31/12/1999"],
         ["2/3/24", "12/31/99"],
         ["2024/2/3", "1999/12/31"],
+        ["20240203T000000", "19991231T0100+01"],
+        ["20240203 00:00:00", "19991231T000000Z"],
         ["3 Feb 2024", "31-Dec-99"],
         ["February 3, 2024", "Dec 31st, 1999"],
         ["2024-02-03T02:00:00+02:00", "1999-12-31T00:00:00Z"],
@@ -317,6 +319,66 @@ def test_a_first_row_with_no_values_is_still_a_row(read, content):
     np.testing.assert_array_equal(read(content).values["x"], [NAN, 2, 3])
 
 
+@pytest.mark.parametrize(
+    "first", ["8,?,Lakewood,0.19", "8,3,Lakewood,n/a", "8,2024-01-31,a,$5", "8,unknown,a,12 kg"]
+)
+def test_a_file_with_no_header_loses_no_row(read, first):
+    second = [
+        "unknown" if "unknown" in first else "?",
+        *[first.replace("?", "7").split(",")[1]] * 9,
+    ]
+    rest = [
+        f"{i},{i if cell == 'unknown' and i else cell},Town{i},{i}" for i, cell in enumerate(second)
+    ]
+    text = "\n".join([first, *rest])
+    with pytest.raises(ValueError, match="0 if the file has no header"):
+        read(text)
+    table = read(text, header_line=0)
+    assert list(table.values) == ["column 1", "column 2", "column 3", "column 4"]
+    assert table.values["column 1"].tolist() == [8, *range(10)]
+
+
+def test_new_rows_with_no_header_take_the_training_names(read):
+    train = read("x,kind\n1,a\n")
+    assert read("2,7\n", like=train, header_line=0).values.to_dict("list") == {
+        "x": [2],
+        "kind": ["7"],
+    }
+    with pytest.raises(ValueError, match="must have 2 columns, not 1"):
+        read("2\n", like=train, header_line=0)
+
+
+def test_an_empty_text_cell_is_a_gap(read):
+    values = read("kind,y\na,1\n,2\nNone,3\n").values["kind"]
+    assert values.isna().tolist() == [False, True, False] and values[2] == "None"
+
+
+def test_eight_digits_are_a_date_only_under_a_date_s_name(read):
+    table = read("SaleDate,turnover\n20141013,20141013\n")
+    assert table.values.iloc[0].tolist() == [pd.Timestamp(2014, 10, 13), 20141013]
+
+
+@pytest.mark.parametrize(
+    ("value", "number_format", "expected"),
+    [
+        (12.5, "#,##0.0_%", 12.5),
+        (12.5, "0.0*%", 12.5),
+        (12.5, "0.0[$%-409]", 12.5),
+        (0.125, "[Red]0.0%_)", 12.5),
+        (datetime.timedelta(hours=-1.5), "[h]:mm", -1.5),
+        (datetime.timedelta(minutes=-15), "[h]:mm", -0.25),
+        (datetime.timedelta(hours=1200, seconds=0.9), "[h]:mm:ss.0", 1200.00025),
+    ],
+)
+def test_number_formats(tmp_path, value, number_format, expected):
+    book = openpyxl.Workbook()
+    for row in [["x", "y"], [value, 1]]:
+        book.active.append(row)
+    book.active["A2"].number_format = number_format
+    book.save(tmp_path / "t.xlsx")
+    assert read_table(tmp_path / "t.xlsx").values["x"][0] == pytest.approx(expected, rel=1e-9)
+
+
 def test_header_line_option(read):
     assert list(read("Title\n450,500\n1,2\n", header_line=2).values) == ["450", "500"]
 
@@ -356,7 +418,7 @@ def test_bad_paths_and_options(read, tmp_path):
 def test_size_limits(tmp_path, monkeypatch, limit, writer):
     path = tmp_path / "table.xlsx"
     getattr(pd.DataFrame(EXPECTED), writer)(path, index=False)
-    monkeypatch.setattr(table_files, limit, 3)
+    monkeypatch.setattr(files, limit, 3)
     with pytest.raises(ValueError, match="over the limit"):
         read_table(path)
 

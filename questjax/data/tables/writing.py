@@ -1,0 +1,34 @@
+"""Write a table so that its text stays text."""
+
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+
+# What a spreadsheet would run: all that starts with = + - or @, except a signed amount.
+FORMULA = re.compile(r"(?![-+][\d.,' $€£%]*(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]")
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `frame` as CSV in UTF-8, without its index. A failure leaves `path` as it was.
+
+    A cell or name that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
+    safe = frame.rename(columns=_as_text)
+    for place, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "biufmM":
+            cells = [_as_text(cell) for cell in column.tolist()]
+            safe.isetitem(place, pd.Series(cells, frame.index, object))
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        # With both characters in the line end, a cell that holds either one gets quoted.
+        safe.to_csv(draft, index=False, encoding="utf-8", lineterminator="\r\n")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _as_text(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
