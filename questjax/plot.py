@@ -4,7 +4,7 @@ Each function draws on a Matplotlib axes, a new one unless `ax` is given, and re
 are shown as they are written: a `$` does not start a formula.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -22,10 +22,12 @@ try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.collections import PolyCollection
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
 except ImportError as error:
     raise ImportError("questjax.plot needs Matplotlib: pip install 'questjax[plot]'") from error
 
-__all__ = ["bands", "calibration", "contours", "coverage_curves", "curves", "density"]
+__all__ = ["bands", "calibration", "contours", "coverage_curves", "curves", "density", "outlines"]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
@@ -120,6 +122,44 @@ def contours(
     for each, level, shade in zip(alphas, levels, _shades(len(alphas)), strict=True):
         ax.contourf(mesh[..., 0], mesh[..., 1], heights, [level, np.inf], colors=[shade])
         ax.fill([], [], color=shade, label=_region_name(each))
+    return _label(ax, xlabel, ylabel, title)
+
+
+def outlines(
+    regions: Mapping[str, Sequence[Sequence[ArrayLike]]],
+    *,
+    modes: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+    xlabel: str = "y₁",
+    ylabel: str = "y₂",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """Named regions in the plane, each a list of polygons as `RegionRegressor.outlines` gives it.
+
+    `modes` marks a point for each region, and `observed` scatters points (row, 2) beneath them.
+    """
+
+    def points(name: str, values: ArrayLike) -> np.ndarray:
+        if (array := np.asarray(values, float)).ndim != 2 or array.shape[1] != 2:
+            raise ValueError(f"{name} must have shape (points, 2), not {array.shape}")
+        return array
+
+    if modes is not None and len(modes := points("modes", modes)) != len(regions):
+        raise ValueError(f"modes must have a point for each of the {len(regions)} regions")
+    ax = _axes(ax)
+    if observed is not None:
+        y = points("observed", observed)
+        opacity = float(np.clip(15 / np.sqrt(len(y) + 1), 0.05, 0.8))
+        ax.scatter(y[:, 0], y[:, 1], 4, GREY, alpha=opacity, linewidths=0, label="observed")
+    styles = zip(regions.items(), cycle(COLOURS), cycle(DASHES))
+    for place, ((name, polygons), colour, dashes) in enumerate(styles):
+        rings = [points(f"a ring of {name!r}", ring) for polygon in polygons for ring in polygon]
+        path = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+        ax.add_patch(PathPatch(path, fc=(colour, 0.2), ec=colour, linestyle=dashes, label=name))
+        if modes is not None:
+            ax.plot(*np.asarray(modes)[place], "+", color=colour, markersize=9, markeredgewidth=2)
+    ax.autoscale_view()
     return _label(ax, xlabel, ylabel, title)
 
 

@@ -31,6 +31,13 @@ SERIAL = re.compile(
 )
 # Names under which 1, 2, 3, ... measures something and does not just count the rows.
 AXIS = re.compile(r"\b([tx]\d*|time|step|period|age|(year|quarter|month|week|day|hour|minute)s?)\b")
+# Names under which numbers are likely to stand for who or what was measured.
+SUBJECT = re.compile(
+    r"(subject|patient|participant|person|user|customer|animal|school|site|batch|group)"
+    r"( ?(no\.?|nr\.?|number|code))?"
+)
+# Names under which numbers tell the time.
+TIME = re.compile(r"\b(t|time(stamp)?|date|period|year|quarter|month|week|day)\b")
 
 
 class Quantity(NamedTuple):
@@ -145,7 +152,7 @@ def target_values(table: Any, name: Hashable) -> np.ndarray:
     if np.isnan(numbers).all():
         raise ValueError(f"the target {label!r} is empty")
     if np.isfinite(numbers).sum() == 1:
-        raise ValueError(f"too few rows: only one has a value for the target {label!r}")
+        raise ValueError(f"too few rows: only one sample has a value for the target {label!r}")
     if np.nanmin(numbers) == np.nanmax(numbers):
         raise ValueError(f"the target {label!r} is constant: every value is {np.nanmax(numbers):g}")
     return numbers
@@ -211,6 +218,27 @@ def _needed(frame: pd.DataFrame, name: Hashable, encoding: Encoding) -> Hashable
     except ValueError as error:
         hint = str(error).partition(": the columns are")[0]
         raise ValueError(f"the new rows must have every input of the model, but {hint}") from None
+
+
+def typed_column(column: pd.Series) -> pd.Series:
+    """`column` as float64, datetime64 or text."""
+    return _read(column.to_frame(), [], {}, {"decimal": "."}).values.iloc[:, 0]
+
+
+def is_identifier(encoding: Encoding, column: pd.Series) -> bool:
+    """Whether `column` holds labels that are too many for each to get an input of its own."""
+    rule = encoding.rules.get(column.name)
+    if isinstance(rule, Categories):
+        return len(rule.groups) > len(rule.titles)
+    if rule is None:
+        return encoding.formats[column.name].kind == "text"
+    return bool(SUBJECT.fullmatch(_words(column.name)))
+
+
+def is_time(encoding: Encoding, name: Hashable) -> bool:
+    """Whether the column `name` holds dates, or numbers under a name such as "year"."""
+    kind = encoding.formats[name].kind
+    return kind == "dates" or (kind == "numbers" and bool(TIME.search(_words(name))))
 
 
 def has_names(table: Any) -> bool:

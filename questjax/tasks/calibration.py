@@ -18,7 +18,14 @@ from numpyro.distributions import Distribution
 import questjax as qj
 from questjax.densities.arguments import as_float, is_traced, require
 
-__all__ = ["CalibratedRegion", "calibrated_level", "calibrated_region", "conformity", "cutoff"]
+__all__ = [
+    "CalibratedRegion",
+    "calibrated_level",
+    "calibrated_region",
+    "conformity",
+    "cutoff",
+    "worst_tenth",
+]
 
 # Far out, every level rounds to 0 and ranks nothing. Distance takes over below this one.
 MIN_LEVEL = 1e-3
@@ -29,6 +36,10 @@ TIE_SLACK = 5e-4
 STEP_SLACK = 1e-3
 # Far out, each member's narrow components can be pieces of their own.
 MAX_INTERVALS = 24
+# The worst tenth is searched for in four fifths of the rows, and judged in the other fifth.
+SEARCHES = 5
+# The tenths tried lie between these quantiles of a feature, and overlap by half.
+TENTHS = np.linspace(0, 0.9, 19)[:, None] + np.array([0, 0.1])
 
 
 class CalibratedRegion(NamedTuple):
@@ -113,6 +124,41 @@ def calibrated_region(
         nearest = jnp.where(jnp.isnan(intervals[..., :1, :]), jnp.nan, nearest)
         intervals = jnp.concatenate([intervals, nearest], axis=-2)
     return possible_part(intervals, bounds, step)
+
+
+def worst_tenth(
+    covered: ArrayLike, features: ArrayLike, *, groups: ArrayLike | None = None
+) -> np.ndarray:
+    """A mask of about a tenth of the rows: where, along one of the `features`, regions hold least.
+
+    `covered` says whether each row's region held its outcome, and `features` is (row, feature).
+    Each fifth of the rows, or of their `groups`, is judged by the tenth that is worst in the rest.
+    So if coverage is even, that of the marked rows is on average no lower than the mean.
+
+    >>> x = np.random.default_rng(0).random((1000, 2))
+    >>> covered = x[:, 1] < 0.85
+    >>> float(covered[worst_tenth(covered, x)].mean())
+    0.0
+    """
+    held, values = np.asarray(covered, float), np.asarray(features, float)
+    if values.ndim != 2 or held.shape != values.shape[:1]:
+        raise ValueError(
+            f"covered and features must have shapes (rows,) and (rows, features), not {held.shape} "
+            f"and {values.shape}"
+        )
+    codes = np.unique(np.arange(len(held)) if groups is None else groups, return_inverse=True)[1]
+    part = np.random.default_rng(0).permutation(len(held))[codes] % SEARCHES
+    judged = part == np.arange(SEARCHES)[:, None]
+    marked, lowest = np.zeros(len(held), bool), np.full(SEARCHES, np.inf)
+    for feature in values.T[np.isfinite(values).any(0)]:
+        ends = np.quantile(feature[np.isfinite(feature)], TENTHS, method="nearest")
+        inside = (ends[:, :1] <= feature) & (feature <= ends[:, 1:])
+        rows, hits = (inside @ (~judged * weight).T for weight in (1.0, held))
+        shares = np.where(rows > 0, hits / np.maximum(rows, 1), np.inf)
+        for search in np.flatnonzero(shares.min(0) < lowest):
+            lowest[search] = shares[:, search].min()
+            marked[judged[search]] = inside[shares[:, search].argmin(), judged[search]]
+    return marked
 
 
 @jax.jit

@@ -1,14 +1,12 @@
 import runpy
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
-from questjax.tasks.cross_fit import cross_fit
-from questjax.tasks.scored_rows import covers
-from questjax.tasks.target import describe_target
+from common import peers
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "real_data.py"
 
@@ -25,15 +23,24 @@ def test_every_table_loads_with_its_target(script):
     np.testing.assert_array_equal(days[1:, 0], days[:-1, 1])
 
 
-def test_the_boosted_baseline_is_a_fair_opponent(script):
+@pytest.mark.parametrize(
+    ("method", "package"),
+    [
+        ("quantile", "sklearn"),
+        ("forest", "quantile_forest"),
+        ("ngboost", "ngboost"),
+        ("mapie", "mapie"),
+    ],
+)
+def test_each_baseline_is_a_fair_opponent(method, package):
+    pytest.importorskip(package)
     rng = np.random.default_rng(0)
-    x, new_x = rng.uniform(1, 3, (2, 5000, 1))
+    x, new_x = rng.uniform(1, 3, (2, 5000, 1)).round(1)
     y, new_y = (rng.normal(5 * each[:, 0] - 10, each[:, 0]) for each in (x, new_x))
-    fits = cross_fit(jax.random.key(0), script["boosted_quantiles"], x, y, for_new_rows=True)
-    band, target = script["quantile_band"], describe_target(y)
-    volume, intervals = script["baseline"](band, fits, target, x, y, new_x)
-    assert covers(intervals, new_y).mean() == pytest.approx(0.9, abs=0.03)
-    assert volume.mean() == pytest.approx(2 * 1.645 * 2, rel=0.1)
+    with threadpool_limits(1):
+        low, high = getattr(peers, method)([(np.arange(5000) >= 1000, None)], x, y, new_x)
+    assert np.mean((low <= new_y) & (new_y <= high)) == pytest.approx(0.9, abs=0.03)
+    assert np.mean(high - low) == pytest.approx(2 * 1.645 * 2, rel=0.1)
 
 
 def test_regions_beat_intervals_on_the_geyser(script, tmp_path, capsys):

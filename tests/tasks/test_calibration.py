@@ -11,6 +11,7 @@ from questjax.tasks.calibration import (
     conformity,
     cutoff,
     possible_part,
+    worst_tenth,
 )
 
 NAN, INF = np.nan, np.inf
@@ -109,6 +110,16 @@ def test_the_possible_part_agrees_with_brute_force(step):
     inside[:, -1] |= (low > 8).any(1)
     np.testing.assert_allclose(volume, inside.sum(1) * (step or 0.001), atol=0.006)
     assert not (merged[:, 1:, 0] <= merged[:, :-1, 1]).any()
+
+
+def test_the_worst_tenth_finds_a_weak_spot_and_invents_none():
+    rng = np.random.default_rng(0)
+    x, chance = rng.random((20, 2000, 30)), rng.random((20, 2000))
+    even, uneven = chance < 0.9, chance < np.where(np.abs(x[..., 7] - 0.4) < 0.1, 0.5, 0.95)
+    for covered, expected in ((even, 0.9), (uneven, 0.5)):
+        marked = np.array(list(map(worst_tenth, covered, x)))
+        assert covered[marked].mean() == pytest.approx(expected, abs=0.04)
+        assert marked.mean() == pytest.approx(0.1, abs=0.01)
 
 
 def test_under_jit_bad_input_is_nan():

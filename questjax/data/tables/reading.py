@@ -59,13 +59,26 @@ def read_table(
     says when one is needed. Lines count from 1, and `header_line=0` says that there is no header:
     the columns are then those of `like`, or are called "column 1", "column 2" and so on.
     """
+    earlier = like.dialect if like else Dialect(None, None, {}, {})
+    return read_like(path, earlier, decimal, dates, encoding, sheet, header_line)
+
+
+def read_like(
+    path: str | os.PathLike[str],
+    earlier: Dialect,
+    decimal: str | None,
+    dates: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    header_line: int | None,
+) -> Table:
+    """`read_table`, when only the dialect is left of the `earlier` table."""
     given = {"decimal": decimal, "dates": dates}
     for option, answers in CHOICES.values():
         if given[option] not in (None, *answers):
             raise ValueError(f"{option} must be one of {answers}, not {given[option]!r}")
     if header_line is not None and header_line < 0:
         raise ValueError(f"header_line counts from 1, or is 0 for no header, not {header_line}")
-    earlier = like.dialect if like else Dialect(None, None, {}, {})
     notes: list[str] = []
     try:
         cells, records = _read_cells(Path(path), earlier, encoding, sheet, header_line, notes)

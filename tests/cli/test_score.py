@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib.dates import num2date
 
-from questjax.data.tables import read_table
-from questjax.tasks.scoring import ScoredTable
+from questjax.cli import pictures
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "score_table.py"
 TARGET = "$ cost_$"
@@ -76,7 +75,7 @@ def test_scores_one_new_row_of_an_unseen_category(train, tmp_path, capsys):
         (b"x,y\n1,2\n2,3\n", ["--alpha", "1e-320"], "too few rows"),
         (b"x,y\n1,2\n", [], "too few rows"),
         (b"x,y\n1,2\n2,3\n", ["--seed", "-1"], "--seed"),
-        (b"x,y\n1,2\n2,3\n", ["--predict", "absent.csv"], "absent.csv"),
+        (b"x,y\n" + b"1,2\n2,3\n" * 20, ["--predict", "absent.csv"], "absent.csv"),
     ],
     ids=range(11),
 )
@@ -87,15 +86,11 @@ def test_bad_input_gives_one_line_and_no_output(tmp_path, content, options, mess
     assert "\n" not in stopped.value.code and not (tmp_path / "out").exists()
 
 
-def test_draws_a_long_tail_over_dates(tmp_path):
-    (tmp_path / "t.csv").write_text("day,y\n2024-01-01,1\n2024-02-01,2\n2024-03-01,900\n")
+def test_draws_a_long_tail_over_dates():
+    rows = pd.DataFrame({"day": pd.to_datetime(["2024-01-01", "2024-02-01", "2024-03-01"])})
     y = np.array([1.0, 2.0, 900.0])
-    held_out = pd.DataFrame({"scored": True, "row": range(3), "observed": y})
-    scored = ScoredTable(
-        pd.DataFrame({"mode": y}), y[:, None, None] * [0.5, 2], held_out, ("day",), ()
-    )
-    draw = runpy.run_path(str(SCRIPT))["draw_regions"]
-    (ax,) = draw(scored, read_table(tmp_path / "t.csv"), "y", 0.1).axes
+    results = {"mode": y, "observed": y, "intervals": y[:, None, None] * [0.5, 2]}
+    (ax,) = pictures.regions(results, rows, ["day"], y, ["y"], 0.1).axes
     assert [day.month for day in num2date(ax.dataLim.intervalx)] == [1, 3]
     assert ax.get_yscale() == "symlog" and ax.get_ylim()[1] >= 1800
 

@@ -1,41 +1,14 @@
 import json
-from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from lines import Line, table
 
-import questjax as qj
-from questjax.tasks import scoring
-from questjax.tasks.scoring import score_table
+from questjax.tasks.scoring import score_table, training
 
 RESULTS = ["mode", "region", "volume", "aleatoric", "epistemic", "total", "score"]
-
-
-class Line(NamedTuple):
-    """Least squares, three times too sure: quick to fit, and wrong enough to need calibration."""
-
-    slopes: np.ndarray = None
-    sigma: float = None
-
-    def fit(self, key, x, y, mask):
-        basis = np.column_stack([np.ones(len(x)), x])[mask]
-        slopes = np.linalg.lstsq(basis, y[mask])[0]
-        return Line(slopes, np.std(y[mask] - basis @ slopes) / 3)
-
-    def members(self, x):
-        # In the shape of the networks' members, so that the engine is compiled once for both.
-        shift, stretch = 0.01 * np.random.default_rng(0).normal(size=(2, 10, 1))
-        loc = (self.slopes[0] + x @ self.slopes[1:])[:, None, None] + self.sigma * shift
-        return qj.GaussianMixture(np.ones(4), loc, self.sigma * np.exp(stretch))
-
-
-def table(rows, seed=0):
-    rng = np.random.default_rng(seed)
-    size, kind = rng.uniform(-2, 2, rows), rng.choice(["a", "b"], rows)
-    y = 2 * size + 5 * (kind == "b") + rng.normal(size=rows)
-    return pd.DataFrame({"size": size, "kind": kind, "y": y})
 
 
 def score(*given, **options):
@@ -121,6 +94,18 @@ def test_strange_new_rows_are_scored_with_a_warning(row, message):
     assert np.isfinite(scored.scores["volume"]).all()
 
 
+def test_one_more_row_does_not_make_a_region_infinite():
+    scored = score(table(2500), "y", table(3, seed=1), alpha=0.001)
+    assert scored.scores["volume"].mean() == pytest.approx(2 * 3.29, rel=0.2)
+
+
+def test_in_time_every_row_is_scored_and_only_later_ones_test():
+    rows = table(200).assign(year=np.arange(200)[::-1])
+    scored = score(rows, "y", time="year")
+    assert scored.scores[RESULTS].notna().all(axis=None)
+    assert scored.held_out["row"].tolist() == list(range(80))
+
+
 def test_the_key_fixes_the_folds():
     first, again, other = (score(table(60), "y", key=jax.random.key(k)).scores for k in (1, 1, 2))
     assert first.equals(again) and not first.equals(other)
@@ -146,6 +131,6 @@ def test_bad_input_is_refused(given, options, message):
 
 
 def test_a_table_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(scoring, "MAX_CELLS", 100)
+    monkeypatch.setattr(training, "MAX_CELLS", 100)
     with pytest.raises(ValueError, match="60 rows of 2 encoded inputs"):
         score(table(60), "y")

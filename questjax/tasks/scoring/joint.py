@@ -1,0 +1,106 @@
+"""Two or three targets at once: a region is where the joint density passes a threshold."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+import questjax as qj
+from questjax.models import Fitted
+from questjax.runtime.compiling import compiled
+from questjax.tasks.calibration import MIN_LEVEL, TIE_SLACK
+from questjax.tasks.scoring.blocks import Columns, in_blocks
+from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+from questjax.tasks.scoring.outlines import outline
+
+# Beyond three dimensions the engine has only Monte Carlo estimates, and no modes.
+MAX_TARGETS = 3
+# A row costs many times what it does on the line, so a few rows should not pay for many.
+BLOCK = 16
+# Outcomes are flat if their thinnest direction has less than this share of a target's spread.
+MIN_THICKNESS = 1e-3
+
+
+class Joint(NamedTuple):
+    """The `Outcomes` of several targets."""
+
+    offset: tuple[float, ...]
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
+        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset), size=BLOCK)
+        return columns | {"conformity": columns["level"].copy()}
+
+    def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
+        modes = in_blocks(_modes, fitted, x, size=BLOCK)["mode"].astype(float)
+        scale = rounding_scale(np.abs(modes) / 10)
+        return np.round((modes + self.offset) * scale) / scale
+
+    def regions(self, fitted: Fitted, x: np.ndarray, least: float) -> Columns:
+        if least < MIN_LEVEL:
+            raise ValueError(
+                f"joint regions reach no further than the model's {1 - MIN_LEVEL:.1%} region, and "
+                "too many held-out outcomes lie beyond it: choose a larger alpha"
+            )
+        level = least - TIE_SLACK
+        columns = in_blocks(lambda members: _regions(members, level), fitted, x, size=BLOCK)
+        return columns | {"intervals": np.empty((len(x), 0, 2))}
+
+    def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
+        heights = in_blocks(_heights, fitted, x, np.nan_to_num(y - self.offset))["height"]
+        return (heights >= regions["floor"]) & ~np.isnan(y).any(1)
+
+    def shapes(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
+        if len(self.offset) != 2:
+            return [None] * len(x)
+        outlines = self.outlines(fitted, x, regions)
+        return [[[ring.tolist() for ring in polygon] for polygon in row] for row in outlines]
+
+    def uncertainties(self, fitted: Fitted, x: np.ndarray, alpha: float) -> Columns:
+        return in_blocks(lambda members: block_uncertainties(members, alpha), fitted, x, size=BLOCK)
+
+    def outlines(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
+        """For each row, its polygons: each a closed outer ring, and then a ring for each hole."""
+        floors = enumerate(regions["floor"])
+        return [outline(fitted.members(x[[row]]), floor, self.offset) for row, floor in floors]
+
+
+def describe_joint(y: np.ndarray, names: Sequence[Hashable]) -> Joint:
+    """Check that the known outcomes `y`, with a column for each of `names`, have a density."""
+    standard = (y - y.mean(0)) / y.std(0)
+    _, spreads, directions = np.linalg.svd(standard / np.sqrt(len(y)), full_matrices=False)
+    if spreads[-1] < MIN_THICKNESS:
+        tied = [name for name, w in zip(names, directions[-1], strict=True) if abs(w) > spreads[-1]]
+        raise ValueError(
+            f"the outcomes lie on a {'line' if len(names) == 2 else 'plane'}, so their regions "
+            f"have no volume: among {tied}, one follows from the rest. Leave that one out"
+        )
+    return Joint(tuple(offset_of(y).tolist()))
+
+
+@compiled()
+def _levels(members: Distribution, y: jax.Array) -> dict:
+    return {"level": qj.hdr_level(qj.predictive(members), y)}
+
+
+@compiled()
+def _modes(members: Distribution) -> dict:
+    return {"mode": qj.mode(qj.predictive(members))}
+
+
+@compiled()
+def _regions(members: Distribution, level: float) -> dict:
+    """Each row's `volume`, and the `floor` of its log density."""
+    region = qj.hdr(qj.predictive(members), level)
+    return {"volume": region.volume, "floor": jnp.log(region.threshold)}
+
+
+@compiled()
+def _heights(members: Distribution, y: jax.Array) -> dict:
+    return {"height": qj.predictive(members).log_prob(y)}

@@ -1,0 +1,164 @@
+"""One target: the values that it can take, and its modes and regions among them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+import questjax as qj
+from questjax.models import Fitted
+from questjax.runtime.compiling import compiled
+from questjax.tasks.calibration import calibrated_region, conformity, possible_part
+from questjax.tasks.scoring.blocks import Columns, in_blocks
+from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+
+# A target is counted if its middle half spans at most this many steps. Finer steps hardly show.
+MAX_STEPS_IN_MIDDLE = 20
+# An extreme value is a limit, like the top of a rating scale, once this many rows and this share
+# of the rows sit on it. An exchangeable outcome passes any extreme once in n + 1 times at most.
+PILE_ROWS, PILE_SHARE = 5, 0.01
+# A heap is a value with this share of the rows, and this many times the rows of a typical value.
+HEAP_SHARE, HEAP_EXCESS = 0.05, 10
+# A smooth model puts a peak near a heap, and not on it. The heap is the mode if it lies in the
+# region that holds half of the mass, or within this share of the other values' middle half.
+HEAP_LEVEL, HEAP_REACH = 0.5, 0.01
+
+
+class Single(NamedTuple):
+    """The `Outcomes` of one target. The heap nearest to a mode takes its place within `reach`."""
+
+    offset: float
+    bounds: tuple[float, float]
+    step: float | None
+    heaps: tuple[float, ...] = ()
+    reach: float = 0.0
+
+    @property
+    def notes(self) -> list[str]:
+        low, high = self.bounds
+        notes = [f"regions stay at or above {low:.12g}"] * bool(np.isfinite(low))
+        notes += [f"regions stay at or below {high:.12g}"] * bool(np.isfinite(high))
+        if self.step is not None:
+            notes.append(f"regions hold multiples of {self.step:g} only, and volumes count them")
+        notes += [f"modes heap on exactly {heap:.12g}" for heap in self.heaps]
+        return [f"as in the training outcomes, {note}" for note in notes]
+
+    def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
+        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset))
+        if self.heaps:
+            # Every region holds a heap that is its mode.
+            columns["conformity"][np.isin(y, self.heaps) & (self.modes(fitted, x) == y)] = 1
+        return columns
+
+    def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
+        modes = in_blocks(lambda members: _modes(members, self._heaps, self.reach), fitted, x)
+        # Two more digits than a region's are all that float32 has.
+        return self.restore(modes["mode"], np.abs(modes["mode"]) / 10)
+
+    def regions(self, fitted: Fitted, x: np.ndarray, least: float) -> Columns:
+        bounds = self.bounds[0] - self.offset, self.bounds[1] - self.offset
+
+        def measure(members: Distribution) -> dict:
+            heap = _modes(members, self._heaps, self.reach)["heap"] if self.heaps else None
+            return _regions(members, least, bounds, self.step, heap)
+
+        columns = in_blocks(measure, fitted, x)
+        intervals = self.restore(columns["intervals"], columns["volume"][:, None, None])
+        return columns | {"intervals": intervals}
+
+    def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
+        low, high = np.moveaxis(regions["intervals"], -1, 0)
+        return np.any((low <= y[:, None]) & (y[:, None] <= high), axis=1)
+
+    def shapes(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
+        return [row[~np.isnan(row[:, 0])].tolist() for row in regions["intervals"]]
+
+    def uncertainties(self, fitted: Fitted, x: np.ndarray, alpha: float) -> Columns:
+        return in_blocks(lambda members: block_uncertainties(members, alpha), fitted, x)
+
+    def restore(self, values: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The model's values as possible outcomes, with the digits that their `size` deserves."""
+        exact = np.asarray(values, float) + self.offset
+        if self.step is not None:
+            steps = np.round(exact / self.step)
+            # Dividing gives 0.3 where multiplying gives 0.30000000000000004.
+            restored = steps * self.step if self.step >= 1 else steps / (1 / self.step)
+            return np.clip(restored, *self.bounds) + 0.0
+        scale = rounding_scale(size)
+        restored = np.clip(np.round(exact * scale) / scale, *self.bounds)
+        # Many outcomes may sit on a bound or a heap, so no rounding may move an end off it.
+        for value in filter(np.isfinite, (*self.bounds, *self.heaps)):
+            error = np.maximum(1 / scale, np.spacing(np.float32(abs(value - self.offset))))
+            restored = np.where(np.abs(exact - value) <= error, value, restored)
+        return restored + 0.0
+
+    @property
+    def _heaps(self) -> np.ndarray | None:
+        return np.subtract(self.heaps, self.offset) if self.heaps else None
+
+
+def describe_single(y: np.ndarray) -> Single:
+    """What the known outcomes `y` show about the values that an outcome can take.
+
+    >>> describe_single(np.repeat([1.0, 1.5, 2.0, 3.0], [2, 9, 9, 9]))[:3]
+    (0.0, (0.0, 3.0), 0.5)
+    """
+    values, counts = np.unique(y, return_counts=True)
+    low, high = float(values[0]), float(values[-1])
+    piled = counts >= max(PILE_ROWS, PILE_SHARE * len(y))
+    bounds = low if piled[0] else 0.0 if low >= 0 else -np.inf, high if piled[-1] else np.inf
+    described = Single(float(offset_of(y)), bounds, _step(y, values))
+    heaps = values[counts >= max(HEAP_SHARE * len(y), HEAP_EXCESS * np.median(counts))]
+    if not len(heaps):
+        return described
+    others = y[~np.isin(y, heaps)]
+    # Among a few counts the commonest is no heap. Among amounts in whole dollars, 0 is.
+    if described.step is not None and _step(others, np.unique(others)) is not None:
+        return described
+    reach = HEAP_REACH * float(np.ptp(np.quantile(others, [0.25, 0.75])))
+    return described._replace(heaps=tuple(heaps.tolist()), reach=reach)
+
+
+def _step(y: np.ndarray, values: np.ndarray) -> float | None:
+    if 2 * len(values) > len(y) or len(values) < 2:
+        return None
+    middle = np.ptp(np.quantile(y, [0.25, 0.75]))
+    # Six digits undo the rounding error in a difference such as 4.3 − 4.2.
+    for step in (float(f"{np.diff(values).min():.6g}"), 1.0):
+        multiples = values / step
+        whole = np.round(multiples)
+        on_steps = np.abs(multiples - whole).max() < 1e-6 and np.diff(whole).min() >= 1
+        if on_steps and middle <= MAX_STEPS_IN_MIDDLE * step:
+            return step
+    return None
+
+
+@compiled()
+def _levels(members: Distribution, y: jax.Array) -> dict:
+    p = qj.predictive(members)
+    return {"level": qj.hdr_level(p, y), "conformity": conformity(p, y)}
+
+
+@compiled()
+def _modes(members: Distribution, heaps: jax.Array | None, reach: float) -> dict:
+    """Each row's `mode`, and the `heap` that it is, or NaN."""
+    p = qj.predictive(members)
+    mode = qj.mode(p)
+    if heaps is None:
+        return {"mode": mode}
+    nearest = heaps[jnp.abs(mode[:, None] - heaps[None]).argmin(1)].astype(mode.dtype)
+    heaped = (jnp.abs(mode - nearest) <= reach) | (qj.hdr_level(p, nearest) >= HEAP_LEVEL)
+    return {"mode": jnp.where(heaped, nearest, mode), "heap": jnp.where(heaped, nearest, jnp.nan)}
+
+
+@compiled()
+def _regions(
+    members: Distribution, least: float, bounds: tuple, step: Any, heap: jax.Array | None
+) -> dict:
+    region = calibrated_region(qj.predictive(members), least, bounds=bounds, step=step)
+    if heap is not None:
+        point = jnp.stack([heap, heap], axis=-1)[:, None]
+        region = possible_part(jnp.concatenate([region.intervals, point], axis=1), bounds, step)
+    return region._asdict()
