@@ -2,22 +2,43 @@ PYTHON ?= python3
 VENV ?= .venv
 OUT ?= results/selective_prediction
 BIN := $(VENV)/bin
+# The newest JAX needs a newer Python than the oldest that we support.
+NEWER_PYTHON ?= python3.13
+OLDEST_VENV ?= .venv-oldest
+NEWEST_VENV ?= .venv-newest
+PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=15
 
-.PHONY: run test lint
+.PHONY: run test test-oldest test-newest lint
 
 run: $(VENV)/.experiments
 	$(BIN)/python experiments/selective_prediction.py --out $(OUT)
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=15
+	$(BIN)/python $(PYTEST)
+
+test-oldest: $(OLDEST_VENV)/lower-bounds.txt
+	$(OLDEST_VENV)/bin/python $(PYTEST)
+
+test-newest: | $(NEWEST_VENV)/bin/python
+	$(NEWEST_VENV)/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]"
+	$(NEWEST_VENV)/bin/python $(PYTEST)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(BIN)/python $(OLDEST_VENV)/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+$(NEWEST_VENV)/bin/python:
+	$(NEWER_PYTHON) -m venv $(NEWEST_VENV)
+
+# Each `name>=version` of pyproject.toml becomes the constraint `name==version`.
+$(OLDEST_VENV)/lower-bounds.txt: pyproject.toml | $(OLDEST_VENV)/bin/python
+	grep -oE '[A-Za-z0-9_.-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $@.draft
+	$(OLDEST_VENV)/bin/python -m pip install -q --constraint $@.draft -e ".[test]"
+	mv $@.draft $@
 
 # One stamp for each extra, so that pip runs again only when the dependencies change.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
