@@ -20,7 +20,7 @@ from questjax.tasks.calibration import worst_tenth
 from questjax.tasks.selective import aurc
 
 from common import peers
-from common.conformal import Recorded, conformal_band
+from common.conformal import Recorded, conformal_band, split_rows
 from common.exits import plain_errors
 from common.peers import ALPHA
 from common.runs import Run, mean_and_error, write_atomically
@@ -40,8 +40,6 @@ TABLES = {
     "diamonds": ("ggplot2", "price"),
 }
 TableName = Literal[tuple(TABLES)]  # type: ignore[valid-type]
-# Each split tests on a fifth of the rows, and this many are enough.
-TEST_PARTS, MAX_TEST_ROWS = 5, 2000
 METHODS = ("questjax", "mean_sigma", "quantile")
 PEERS = ("forest", "ngboost", "mapie")
 MEASURES = ("random", "variance", "entropy", "local", "integrated", "recommended")
@@ -86,11 +84,9 @@ def possible(ends: peers.Ends, ours: RegionRegressor) -> tuple[np.ndarray, np.nd
 
 def run_split(name: str, table: pd.DataFrame, seed: int, options: Options) -> dict[str, Any]:
     """Coverage, mean volume and time by method, and AURC by loss and measure, on one test set."""
-    shuffle, part = divmod(seed, TEST_PARTS)
-    test = np.random.default_rng(shuffle).permutation(len(table))[part::TEST_PARTS]
-    train, test = table.drop(index=table.index[test]), test[:MAX_TEST_ROWS]
-    x, new_x = inputs(name, train, table.iloc[test])
-    y, new_y = (rows[TABLES[name][1]].to_numpy(float) for rows in (train, table.iloc[test]))
+    train, test = split_rows(len(table), seed)
+    x, new_x = inputs(name, table.iloc[train], table.iloc[test])
+    y, new_y = (table[TABLES[name][1]].to_numpy(float)[rows] for rows in (train, test))
 
     model, start = Recorded(model_named(options.model), y), time.process_time()
     ours = RegionRegressor(ALPHA, model, seed).fit(x, y)

@@ -144,6 +144,7 @@ def test_members_are_in_the_target_s_own_terms():
         (lambda f, rows: f.covers(rows, rows["y"].shift()), "missing in 1 rows"),
         (lambda f, rows: f.outlines(rows), "two targets"),
         (lambda f, rows: f.predict(pl.from_pandas(rows).lazy()), "collect"),
+        (lambda f, rows: regressor(model=Experts).fit(rows, "y"), "model must be"),
         (lambda f, rows: regressor(random_state=-1).fit(rows, "y"), "random_state"),
         (lambda f, rows: regressor().fit(rows, "y", groups="kind"), "too few groups: 2"),
         (lambda f, rows: regressor().fit(rows, "y", groups=np.arange(59)), r"groups .*\(60,\)"),

@@ -13,6 +13,15 @@ from questjax.tasks.calibration import cutoff
 Band = Callable[[Any, np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
 # Fits, each with the mask of the rows that it learnt from. The last is the one for new rows.
 Fits = list[tuple[np.ndarray, Any]]
+# Each split tests on a fifth of the rows, and this many are enough.
+TEST_PARTS, MAX_TEST_ROWS = 5, 2000
+
+
+def split_rows(rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The training and the test rows of a seed. Each run of five seeds tests disjoint rows."""
+    shuffle, part = divmod(seed, TEST_PARTS)
+    test = np.random.default_rng(shuffle).permutation(rows)[part::TEST_PARTS]
+    return np.setdiff1d(np.arange(rows), test), test[:MAX_TEST_ROWS]
 
 
 class Recorded:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from questjax.data.cycles import cycle_inputs, cycle_names, supported_cycles
 from questjax.data.tables.cells import fold
-from questjax.data.tables.columns import Columns, Format, namesakes, read_columns
+from questjax.data.tables.columns import DATE_NAME, Columns, Format, namesakes, read_columns
 
 __all__ = ["Encoding", "encode", "find_column", "learn_encoding", "target_values"]
 
@@ -22,6 +22,8 @@ MIN_FLAGGED_SHARE = 0.05
 # Up to this many distinct texts are categories even in a table so short that few of them recur.
 FEW_CATEGORIES = 10
 SECONDS_PER_DAY = 86_400
+# The numbers that spreadsheets give to the years from 1950 to 2100.
+SERIAL_DATES = 18_264, 73_051
 
 # Names, in lower case and split into words, under which whole numbers are labels and not amounts.
 LABEL = re.compile(r"(.* )?(id|uuid|guid)|id .*|row ?(names?|number)?|unnamed.*|index level.*")
@@ -323,6 +325,14 @@ def _quantity(values: pd.Series) -> tuple[Quantity | None, str]:
     remarks = [f"dates, as days since {values.min().date()}"] if dated else []
     if cycles := supported_cycles(known) if dated else ():
         remarks[0] += f", and their place in the {' and the '.join(cycles)}"
+    if (
+        not dated
+        and DATE_NAME.search(str(values.name))
+        and all(SERIAL_DATES[0] <= end <= SERIAL_DATES[1] for end in (known.min(), known.max()))
+    ):
+        remarks.append(
+            "numbers; if they are a spreadsheet's dates, save them as dates for their cycles"
+        )
     if gaps:
         remarks.append(f"missing or infinite values ({gaps:,}) get the median and a flag")
     origin = float(known.min()) if dated else 0.0

@@ -86,6 +86,11 @@ def test_names_and_categories_that_differ_only_in_case_stay_apart():
         encode(encoding, table[["T"]])
 
 
+def test_dates_stored_as_serial_numbers_are_pointed_out():
+    (note,) = learn_encoding({"date": [45296, 45305], "pay": [45296, 45305], "day": [1, 9]}).notes
+    assert "'date'" in note and "spreadsheet" in note
+
+
 def test_rare_categories_share_one_input():
     table = pd.DataFrame({"kind": [f"k{i}" for i in range(40)] * 3})
     inputs = encode(learn_encoding(table), table)

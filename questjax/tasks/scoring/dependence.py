@@ -1,6 +1,6 @@
 """Whether rows depend on one another: how much that costs, and whether a table shows it."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -57,8 +57,8 @@ def signs_of_dependence(training: Training, rows: np.ndarray, errors: np.ndarray
                 break
     if training.time is None and training.groups is None and not signs:
         for which, time in _orders(training):
-            ordered = errors[np.argsort(time[rows], kind="stable")]
-            if any(_is_clear(_with_next(error), len(error) ** -0.5) for error in ordered.T):
+            places = np.argsort(np.argsort(time, kind="stable"))[rows]
+            if any(_is_clear(*_with_next(error, places)) for error in errors.T):
                 signs.append(
                     f"errors come in runs along {which}, so the coverage holds only for rows "
                     "among these: for later rows set time, or for new batches groups"
@@ -98,20 +98,21 @@ def _own_effects(training: Training, groups: np.ndarray) -> Iterator[tuple[float
     searched = np.arange(0, len(first), -(-len(first) // MAX_SEARCHED))
     nearest = KDTree(places).query(places[searched], NEIGHBOURS + 1)[1][:, 1:]
     basis = np.column_stack([np.ones(len(x)), np.apply_along_axis(_standard, 0, x)])
+    sizes = np.bincount(codes)
+    # The variance that noise gives a group's mean less that of its k neighbours, over its own.
+    chance = 1 / sizes[searched] + (1 / sizes[nearest]).mean(1) / NEIGHBOURS
     for target in np.apply_along_axis(_standard, 0, y).T:
         left = target - basis @ np.linalg.lstsq(basis, target)[0]
-        sizes = np.bincount(codes)
         means = np.bincount(codes, left) / sizes
         noise = np.sum((left - means[codes]) ** 2) / max(len(left) - len(first), 1)
-        # A mean less that of its k neighbours has variance (1 + 1/k) effect + what noise adds.
-        chance = noise * (1 / sizes[searched] + (1 / sizes[nearest]).mean(1) / NEIGHBOURS)
-        excess = (means[searched] - means[nearest].mean(1)) ** 2 - chance
-        effect = max(excess.mean(), 0) / (1 + 1 / NEIGHBOURS)
+        # The rest of that variance is 1 + 1/k times the variance of the groups' own effects.
+        excess = (means[searched] - means[nearest].mean(1)) ** 2 - noise * chance
+        effect = max(np.average(excess, weights=chance**-2), 0) / (1 + 1 / NEIGHBOURS)
         if total := effect + noise:
-            yield effect / total, np.sqrt(2 * np.mean(chance**2) / len(searched)) / total
+            yield effect / total, noise * np.sqrt(2 / np.sum(chance**-2)) / total
 
 
-def _orders(training: Training) -> Iterator[tuple[Hashable, np.ndarray]]:
+def _orders(training: Training) -> Iterator[tuple[str, np.ndarray]]:
     """The columns that may tell the time, and the order of the rows."""
     for name, column in training.inputs.items():
         if is_time(training.encoding, name):
@@ -122,9 +123,12 @@ def _orders(training: Training) -> Iterator[tuple[Hashable, np.ndarray]]:
         yield "the order of the rows", np.arange(len(training.y))
 
 
-def _with_next(values: np.ndarray) -> float:
-    z = _standard(values)
-    return float(z[1:] @ z[:-1] / len(z))
+def _with_next(values: np.ndarray, places: np.ndarray) -> tuple[float, float]:
+    """The correlation of `values` whose `places` follow one another, and its standard error."""
+    order = np.argsort(places)
+    z = _standard(values)[order]
+    products = (z[1:] * z[:-1])[np.diff(places[order]) == 1]
+    return (float(products.mean()), len(products) ** -0.5) if len(products) else (0.0, np.inf)
 
 
 def _is_clear(correlation: float, error: float) -> bool:

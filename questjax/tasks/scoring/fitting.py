@@ -56,6 +56,8 @@ def fit_table(
     If `every_row` of the table is to be scored instead, the last fold's fit stands in for it.
     """
     model = Networks() if model is None else model
+    if isinstance(model, type) or not hasattr(model, "fit"):
+        raise ValueError(f"model must be a model such as Networks() or Experts(), not {model!r}")
     fold_key, *keys = jax.random.split(key, FOLDS + 2)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(fold_key)))
     known = is_known(training.y)
@@ -194,5 +196,7 @@ def _warn_of_dependence(
             f"the held-out rows tell only as much as {calibration.independent:.0f} independent "
             f"ones, too few for alpha = {alpha:g}: regions are wide, and may still cover too little"
         )
+    if training.groups is not None and 2 * np.bincount(training.groups).max() > len(training.y):
+        messages.append("one group has most of the rows, so the coverage of new groups is a guess")
     for message in messages:
         warnings.warn(message, stacklevel=4)

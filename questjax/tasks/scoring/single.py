@@ -24,6 +24,7 @@ HEAP_SHARE, HEAP_EXCESS = 0.05, 10
 # A smooth model puts a peak near a heap, and not on it. The heap is the mode if it lies in the
 # region that holds half of the mass, or within this share of the other values' middle half.
 HEAP_LEVEL, HEAP_REACH = 0.5, 0.01
+TINY = float(np.finfo(np.float32).tiny)
 
 
 class Single(NamedTuple):
@@ -55,7 +56,7 @@ class Single(NamedTuple):
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
         modes = in_blocks(lambda members: _modes(members, self._heaps, self.reach), fitted, x)
         # Two more digits than a region's are all that float32 has.
-        return self.restore(modes["mode"], np.abs(modes["mode"]) / 10)
+        return self.restore(modes["mode"], np.abs(modes["mode"]) / 10 + TINY)
 
     def regions(self, fitted: Fitted, x: np.ndarray, least: float) -> Columns:
         bounds = self.bounds[0] - self.offset, self.bounds[1] - self.offset

@@ -113,7 +113,7 @@ def _targets(frame: pd.DataFrame, target: Any) -> tuple[tuple[Hashable, ...], np
     """The targets' names, and their values with an axis of targets only if there are several."""
     listed = isinstance(target, list) and (len(target) != len(frame) or len(frame) < FOLDS)
     listed = listed and all(isinstance(name, str) for name in target)
-    if named := listed or _is_name(target):
+    if named := listed or _is_name(frame, target):
         names = tuple(find_column(frame, name) for name in (target if listed else [target]))
         source = frame
     else:
@@ -127,12 +127,10 @@ def _targets(frame: pd.DataFrame, target: Any) -> tuple[tuple[Hashable, ...], np
     return names, y[:, 0] if len(names) == 1 else y
 
 
-def _is_name(given: Any) -> bool:
-    return (
-        isinstance(given, tuple)
-        or np.isscalar(given)
-        or (not has_names(given) and not np.asarray(given).ndim)
-    )
+def _is_name(frame: pd.DataFrame, given: Any) -> bool:
+    if isinstance(given, tuple):
+        return len(given) != len(frame) or given in list(frame.columns)
+    return not has_names(given) and not np.asarray(given).ndim
 
 
 def _by_value(
@@ -159,7 +157,7 @@ def _by_value(
 
 def _column(frame: pd.DataFrame, given: Any, what: str) -> tuple[Hashable, pd.Series]:
     """The name and the values of the groups or the time."""
-    if _is_name(given):
+    if _is_name(frame, given):
         name = find_column(frame, given)
         column = frame[name]
     else:

@@ -66,6 +66,11 @@ def test_repeats_dates_and_sorting_alone_give_no_warning(inputs, y, recwarn):
     assert not recwarn
 
 
+def test_a_group_with_most_of_the_rows_is_pointed_out():
+    with pytest.warns(UserWarning, match="one group has most"):
+        RegionRegressor(model=Line()).fit({"u": U}, NOISE, groups=np.maximum(SUBJECT, 40))
+
+
 @pytest.mark.parametrize("correlation", [0, 0.3, 1])
 def test_the_number_of_independent_rows_gives_the_variance_of_a_mean(correlation):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(200), [2, 18] * 100)
