@@ -23,6 +23,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
 
     fit = command("fit", "learn from a table, and save the model")
     _add_training(fit)
+    _add_regions(fit)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write")
 
     predict = command("predict", "score new rows with a saved model")
@@ -37,6 +38,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
 
     score = command("score", "learn from a table, score its rows or new ones, and draw pictures")
     _add_training(score)
+    _add_regions(score)
     score.add_argument(
         "--predict",
         type=Path,
@@ -46,6 +48,13 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     score.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="for scores.csv and the pictures"
     )
+
+    suggest = command("suggest", "choose the rows with no outcome that are most worth measuring")
+    _add_training(suggest)
+    suggest.add_argument("--rows", type=int, required=True, metavar="N", help="how many to choose")
+    suggest.add_argument("--out", type=Path, required=True, metavar="CSV", help="the file to write")
+    # It makes no regions, so the table needs only as many outcomes as any fit does.
+    suggest.set_defaults(groups=None, time=None, alpha=0.5)
     return parser.parse_args(arguments)
 
 
@@ -59,6 +68,17 @@ def _add_training(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help="the column to predict, or two or three for joint regions; put TRAIN before them",
     )
+    add(
+        "--model",
+        choices=("networks", "experts", "bayesian"),
+        default="networks",
+        help="the model to fit (default: %(default)s)",
+    )
+    add("--seed", type=int, default=0, help="of the folds and the fits (default: %(default)s)")
+
+
+def _add_regions(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--groups", metavar="COLUMN", help="labels of subjects: regions then cover new subjects")
     add("--time", metavar="COLUMN", help="dates or numbers: regions then cover later rows")
     add(
@@ -67,13 +87,6 @@ def _add_training(parser: ArgumentParser) -> None:
         default=0.1,
         help="the share of outcomes outside their regions (default: %(default)s)",
     )
-    add(
-        "--model",
-        choices=("networks", "experts", "bayesian"),
-        default="networks",
-        help="the model to fit (default: %(default)s)",
-    )
-    add("--seed", type=int, default=0, help="of the folds and the fits (default: %(default)s)")
 
 
 def _add_reading(parser: ArgumentParser) -> None:

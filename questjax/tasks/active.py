@@ -1,4 +1,4 @@
-"""Pool-based active learning: label the rows that a score ranks highest, refit, and repeat."""
+"""Pool-based active learning: choose rows to label, refit, and repeat."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -14,14 +14,17 @@ from numpyro.distributions import Distribution
 import questjax as qj
 from questjax.models import Model
 from questjax.runtime.compiling import compiled
+from questjax.tasks.batch_rule import next_batch
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
-__all__ = ["MEASURES", "LearningCurve", "at_random", "epistemic", "learning_curves"]
+__all__ = ["MEASURES", "LearningCurve", "at_random", "epistemic", "learning_curves", "next_batch"]
 
 MEASURES = ("variance", "entropy", "local", "integrated")
 
 # From the members at the rows of the pool to one number a row. The highest are labelled first.
 Score = Callable[[Distribution], ArrayLike]
+# From a key, those members, x, the mask of labelled rows and a count, to that many other rows.
+Rule = Callable[[Array, Distribution, ArrayLike, np.ndarray, int], ArrayLike]
 
 
 class LearningCurve(NamedTuple):
@@ -67,29 +70,33 @@ def learning_curves(
     scores: Mapping[str, Score],
     *,
     x_test: ArrayLike,
-    test_truth: Distribution,
+    test_truth: Distribution | ArrayLike,
+    rules: Mapping[str, Rule] | None = None,
     initial: int = 200,
     batch: int = 200,
     rounds: int = 5,
 ) -> dict[str, LearningCurve]:
-    """Run active learning on the pool `x`, `y`, once for each of the named `scores`.
+    """Run active learning on the pool `x`, `y`, once for each of the `scores` and `rules`.
 
-    All start from the same `initial` random rows, and label `batch` more in each round. They also
-    share the key of each round's fit and the random order that breaks ties, so their curves are
-    paired. The error is the mean distance at `x_test` from the predictive's mode to the nearest
-    mode of `test_truth`.
+    A score labels the rows that it ranks highest, and a rule, such as `next_batch`, those that it
+    returns. All start from the same `initial` random rows, and label `batch` more in each round.
+    They also share each round's key and the random order that breaks ties, so their curves are
+    paired. The error is the mean distance at `x_test` from the predictive's mode to `test_truth`:
+    to the outcomes, if it is an array, or to the nearest mode, if it is the true density.
     """
-    rows = _check(x, x_test, test_truth, initial, batch, rounds)
-    targets = tied_modes(test_truth)
+    rows, rules = _check(x, x_test, initial, batch, rounds), rules or {}
+    if shared := [name for name in scores if name in rules]:
+        raise ValueError(f"scores and rules need different names, and both have {shared[0]!r}")
+    targets, names = _targets(test_truth, np.shape(x_test)[0]), [*scores, *rules]
     order_key, fit_key = jax.random.split(key)
     rank = np.asarray(jax.random.permutation(order_key, rows))
-    masks = {name: [rank < initial] for name in scores}
-    errors: dict[str, list[float]] = {name: [] for name in scores}
+    masks = {name: [rank < initial] for name in names}
+    errors: dict[str, list[float]] = {name: [] for name in names}
 
     for turn, round_key in enumerate(jax.random.split(fit_key, rounds + 1)):
-        # Scores that have labelled the same rows, as all have at the start, share one fit.
+        # Curves that have labelled the same rows, as all have at the start, share one fit.
         fits = {}
-        for name, score in scores.items():
+        for name in names:
             mask = masks[name][-1]
             if (labelled := mask.tobytes()) not in fits:
                 fitted = model.fit(round_key, x, y, mask)
@@ -97,21 +104,24 @@ def learning_curves(
                 fits[labelled] = fitted, distance_to_nearest(predicted, targets).mean()
             fitted, error = fits[labelled]
             errors[name].append(error)
-            if turn < rounds:
-                choice = batch < (~mask).sum()
-                values = score(fitted.members(x)) if choice else np.zeros(rows)
-                masks[name].append(_acquire(name, np.asarray(values, float), mask, rank, batch))
+            if turn == rounds:
+                continue
+            if batch == (~mask).sum():
+                chosen = np.flatnonzero(~mask)
+            elif name in scores:
+                chosen = _highest(name, scores[name](fitted.members(x)), mask, rank, batch)
+            else:
+                rule_key = jax.random.fold_in(order_key, turn)
+                chosen = np.asarray(rules[name](rule_key, fitted.members(x), x, mask.copy(), batch))
+            masks[name].append(_grown(name, mask, chosen, batch))
 
     counts = initial + batch * np.arange(rounds + 1)
     return {
-        name: LearningCurve(counts, np.array(errors[name]), np.stack(masks[name]))
-        for name in scores
+        name: LearningCurve(counts, np.array(errors[name]), np.stack(masks[name])) for name in names
     }
 
 
-def _check(
-    x: ArrayLike, x_test: ArrayLike, truth: Distribution, initial: int, batch: int, rounds: int
-) -> int:
+def _check(x: ArrayLike, x_test: ArrayLike, initial: int, batch: int, rounds: int) -> int:
     """The number of rows in the pool, provided that the arguments fit together."""
     for name, count, least in [("initial", initial, 1), ("batch", batch, 1), ("rounds", rounds, 0)]:
         if not isinstance(count, numbers.Integral) or count < least:
@@ -124,11 +134,19 @@ def _check(
         )
     if not test or not test[0] or test[1:] != pool[1:]:
         raise ValueError(f"x_test must have rows like those of x {pool}, not shape {test}")
-    if not isinstance(truth, Distribution) or truth.shape() != test[:1]:
-        raise ValueError(
-            f"test_truth must be a distribution of one variable with batch shape {test[:1]}"
-        )
     return pool[0]
+
+
+def _targets(truth: Distribution | ArrayLike, rows: int) -> Float[np.ndarray, "point row"]:
+    """The points of each test row at which a predicted mode has no error."""
+    if isinstance(truth, Distribution):
+        if truth.shape() == (rows,):
+            return tied_modes(truth)
+    elif np.shape(truth) == (rows,) and np.isfinite(outcomes := np.asarray(truth, float)).all():
+        return outcomes[None]
+    raise ValueError(
+        f"test_truth must be finite outcomes, or a distribution of one variable, of shape ({rows},)"
+    )
 
 
 @compiled()
@@ -136,16 +154,22 @@ def _predicted_mode(members: Distribution) -> Array:
     return qj.mode(qj.predictive(members))
 
 
-def _acquire(
-    name: str, values: np.ndarray, mask: np.ndarray, rank: np.ndarray, batch: int
+def _highest(
+    name: str, score: ArrayLike, mask: np.ndarray, rank: np.ndarray, batch: int
 ) -> np.ndarray:
-    """`mask` with the `batch` best of the other rows added. A low `rank` wins a tie."""
+    """The `batch` best of the rows outside `mask`. A low `rank` wins a tie."""
+    values = np.asarray(score, float)
     if values.shape != mask.shape:
         raise ValueError(f"scores[{name!r}] must return shape {mask.shape}, not {values.shape}")
     if (unranked := np.flatnonzero(np.isnan(values) & ~mask)).size:
         raise ValueError(
             f"scores[{name!r}] is NaN at {unranked.size} unlabelled rows, first row {unranked[0]}"
         )
-    grown = mask.copy()
-    grown[np.lexsort((rank, -values, mask))[:batch]] = True
+    return np.lexsort((rank, -values, mask))[:batch]
+
+
+def _grown(name: str, mask: np.ndarray, chosen: np.ndarray, batch: int) -> np.ndarray:
+    grown = mask | np.isin(np.arange(len(mask)), chosen)
+    if chosen.shape != (batch,) or grown.sum() != mask.sum() + batch:
+        raise ValueError(f"rules[{name!r}] must return {batch} different unlabelled rows")
     return grown

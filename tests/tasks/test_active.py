@@ -66,6 +66,18 @@ def test_scores_share_the_start_and_the_end_and_do_not_affect_each_other():
     assert_array_equal(run({"alone": active.at_random})["alone"].masks, curves["random"].masks)
 
 
+def test_a_rule_labels_the_rows_that_it_returns_and_outcomes_can_be_the_truth():
+    def leftmost(key, members, x, labelled, batch):
+        assert members.batch_shape == (len(x), 2)
+        return np.flatnonzero(~labelled)[:batch]
+
+    outcomes = np.array([-3.0, -1.0, 2.0, 5.0])
+    curves = run({"left": lambda m: -rightmost(m)}, rules={"rule": leftmost}, test_truth=outcomes)
+    assert_array_equal(curves["rule"].masks, curves["left"].masks)
+    errors = [np.abs(outcomes - Y[mask].mean()).mean() for mask in curves["rule"].masks]
+    assert_allclose(curves["rule"].mode_error, errors, atol=1e-3)
+
+
 def test_other_counts_of_labels_compile_nothing(caplog):
     scores = {"variance": active.epistemic("variance")}
     run(scores)
@@ -113,6 +125,9 @@ def test_epistemic_passes_alpha_on():
         ({"initial": 2.5}, "initial must be"),
         ({"x_test": np.zeros((4, 2))}, "x_test must"),
         ({"test_truth": dist.Normal()}, r"test_truth .* \(4,\)"),
+        ({"test_truth": np.full(4, np.nan)}, "test_truth must be finite"),
+        ({"rules": {"random": active.next_batch}}, "different names"),
+        ({"rules": {"mine": lambda *_: np.zeros(8, int)}}, "'mine'.* 8 different"),
         ({"scores": {"mine": lambda members: members.mean}}, r"'mine'.* shape \(30,\)"),
         ({"scores": {"mine": lambda members: X * np.nan}}, "'mine'.* NaN at 24"),
     ],

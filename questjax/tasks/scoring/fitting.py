@@ -68,7 +68,7 @@ def fit_table(
     distinct, fits = {id(mask): mask for mask in masks}, {}
     for place, (name, mask) in enumerate(distinct.items()):
         log.info("fit %d of %d, on %s rows", place + 1, len(distinct), f"{mask.sum():,}")
-        fits[name] = _fit(model, keys[place], training, mask)
+        fits[name] = fit_rows(model, keys[place], training, mask)
     notes = [*training.notes, *_notes(training, split, every_row)]
     if not all(np.all(getattr(fit, "converged", True)) for fit in fits.values()):
         notes.append("a fit ended before it converged: regions are calibrated, but may be wide")
@@ -95,7 +95,7 @@ def fit_table(
     return fit, held_out
 
 
-def _fit(model: Model, key: jax.Array, training: Training, mask: np.ndarray) -> Fitted:
+def fit_rows(model: Model, key: jax.Array, training: Training, mask: np.ndarray) -> Fitted:
     """A model that holds out rows of its own, to stop early, is told which belong together."""
     groups, more = _groups(training, mask), dict[str, Any]()
     if groups is not None and "groups" in inspect.signature(model.fit).parameters:

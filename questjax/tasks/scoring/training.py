@@ -184,9 +184,9 @@ def _require_rows(known: np.ndarray, alpha: float, min_rows: int) -> None:
     # The folds that calibrate a row must hold 1 / alpha − 1 outcomes, or its region is everything.
     least = max(min_rows, FOLDS, np.ceil(np.ceil(1 / alpha - 1) * FOLDS / (FOLDS - 1)))
     if len(known) < least:
+        needs = "a fit needs" if least == min_rows else f"regions for alpha = {alpha:g} need"
         raise ValueError(
-            f"too few rows: {len(known):,} have an outcome, and regions for alpha = {alpha:g} "
-            f"need at least {least:,.0f}"
+            f"too few rows: {len(known):,} have an outcome, and {needs} at least {least:,.0f}"
         )
     for column in known.reshape(len(known), -1).T:
         others = len(known) - np.unique(column, return_counts=True)[1].max()

@@ -1,0 +1,195 @@
+"""Which rows to label next: those that best cover the members' disagreement over θ.
+
+Each row becomes a point whose coordinates are the members' deviations from their average θ. Its
+length says how much they disagree there, and its direction says how. A label that settles one row
+also settles those with a point nearby, so the batch is chosen to cover the points. Kirsch (2023),
+*Black-Box Batch Active Learning for Regression*, does so with the members' means.
+"""
+
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.arguments import as_float, is_traced
+from questjax.measures import baselines
+from questjax.measures import theta as thetas
+from questjax.runtime.compiling import compiled
+from questjax.tasks.clusters import new_centres
+
+__all__: list[str] = []
+
+# Beside a deviation of the mean by one typical spread, one of the log spread counts this much. With
+# more, labels drift to rows that are already predicted well, where a spread is hardest to pin down.
+SPREAD_WEIGHT = 0.3
+# Beside a large disagreement, the inputs count this much: enough to spread a batch where the
+# members agree, or are too few to tell rows apart.
+INPUT_WEIGHT = 0.05
+# A disagreement is put down to noise if, in units of the row's own spread, it is below this share
+# of the pool's upper quartile. Rows of pure noise were at 0.2 to 0.4 of it, others mostly over 0.6.
+NOISE_SHARE = 0.4
+# The bulk of a quantity leaves out this share of the rows at either end. An outlier is further from
+# an input's bulk than FENCE times its width: for a normal input, eight standard deviations out.
+TAIL, FENCE = 0.05, 2.0
+# Quantiles are those of this many random rows.
+SAMPLE = 4096
+# Longer points are projected at random, which keeps their distances to about a tenth.
+MAX_AXES = 64
+# Squares of coordinates up to this size, and their sums, stay far within float32.
+LARGEST = 1e9
+
+
+def next_batch(
+    key: Array,
+    members: Distribution,
+    x: ArrayLike,
+    labelled: ArrayLike,
+    batch: int,
+    *,
+    theta: ArrayLike | None = None,
+) -> Int[Array, " batch"]:
+    """The indices of `batch` unlabelled rows that are most worth labelling, the best first.
+
+    `members` has batch shape (row, member), `x` holds the inputs of those rows, and the mask
+    `labelled` marks the ones that have an outcome. The batch goes where the members disagree, and
+    keeps away from the labelled rows and from itself. Disagreement counts less where it is small
+    beside the noise, and rows with a far-out input get no more than their share of the batch.
+    `theta`, of shape (row, member, coordinate), replaces each member's mean and log spread.
+
+    Under `jit`, with a static `batch`, a row that is not finite is never chosen, and if the rows
+    run out, the remaining indices are `len(x)`.
+
+    >>> import numpyro.distributions as dist
+    >>> x = np.arange(11.0)
+    >>> slopes = np.array([0.9, 1.0, 1.1])  # these members agree only at x = 0
+    >>> members = dist.Normal(x[:, None] * slopes, 1.0)
+    >>> next_batch(jax.random.key(0), members, x, x == 0, 2).tolist()
+    [10, 6]
+    """
+    x, labelled, theta = _checked(members, x, labelled, batch, theta)
+    chosen, finite = _next_batch(key, members, x, labelled, theta, batch=int(batch))
+    if not is_traced(finite) and (bad := np.flatnonzero(~np.asarray(finite))).size:
+        raise ValueError(
+            f"{'members' if theta is None else 'theta'} and x must be finite, and are not at "
+            f"{bad.size} rows, first row {bad[0]}"
+        )
+    return chosen
+
+
+def _checked(
+    members: Distribution, x: ArrayLike, labelled: ArrayLike, batch: int, theta: ArrayLike | None
+) -> tuple[Array, Array, Array | None]:
+    """`x` with a column for each input, `labelled` and `theta`, as arrays that fit together."""
+    if not isinstance(members, Distribution):
+        raise ValueError(f"members must be a NumPyro distribution, not {type(members).__name__}")
+    shape = structure.batch_shape(members)
+    if len(shape) != 2 or 0 in shape or len(members.event_shape) > 1:
+        raise ValueError(f"members must have batch shape (row, member), not {members.shape()}")
+    rows = shape[0]
+    if np.ndim(x) not in (1, 2) or np.shape(x)[0] != rows or 0 in np.shape(x):
+        raise ValueError(f"x must have shape ({rows}, inputs) or ({rows},), not {np.shape(x)}")
+    mask = labelled if is_traced(labelled) else np.asarray(labelled)
+    if np.shape(mask) != (rows,) or jnp.result_type(mask).kind != "b":
+        raise ValueError(
+            f"labelled must be a boolean mask of shape ({rows},), not {jnp.result_type(mask)} of "
+            f"shape {np.shape(mask)}"
+        )
+    left = rows if is_traced(mask) else rows - np.count_nonzero(mask)
+    if not isinstance(batch, numbers.Integral) or not 1 <= batch <= left:
+        raise ValueError(
+            f"batch must be a whole number from 1 to the {left} unlabelled rows, not {batch!r}"
+        )
+    if theta is not None:
+        theta = as_float(theta)
+        if theta.ndim != 3 or theta.shape[:2] != shape or not theta.size:
+            raise ValueError(
+                f"theta must have shape ({rows}, {shape[1]}, coordinates), not {theta.shape}"
+            )
+    if not is_traced(x):
+        # Centred before it is rounded to float32, a timestamp keeps its digits.
+        x = np.asarray(x, float)
+        x = x - np.median(np.where(np.isfinite(x), x, 0), axis=0)
+    return as_float(x).reshape(rows, -1), jnp.asarray(mask), theta
+
+
+@compiled("batch")
+def _next_batch(
+    key: Array, members: Distribution, x: Array, labelled: Array, theta: Array | None, *, batch: int
+) -> tuple[Array, Array]:
+    """The chosen rows, and which rows are finite."""
+    # In a random order, ties fall by chance and the first rows are a sample.
+    order_key, axes_key = jax.random.split(key)
+    order = jax.random.permutation(order_key, len(x))
+    if theta is None:
+        deviations = _disagreement(*(part[order] for part in _mean_and_log_spread(members)))
+    else:
+        deviations = _deviations(theta[order])
+    x, labelled = x[order], labelled[order]
+    finite = jnp.isfinite(deviations).all(1) & jnp.isfinite(x).all(1)
+    inputs, outlying = _inputs(jnp.where(finite[:, None], x, jnp.nan))
+    points = jnp.hstack([_normalised(deviations), INPUT_WEIGHT * _normalised(inputs)])
+    points = jnp.where(finite[:, None], points, 0)
+    if points.shape[1] > MAX_AXES:
+        points @= jax.random.normal(axes_key, (points.shape[1], MAX_AXES), points.dtype)
+    chosen = new_centres(points, labelled & finite, ~labelled & finite, outlying, batch)
+    return jnp.append(order, len(x))[chosen], finite.at[order].set(finite)
+
+
+def _mean_and_log_spread(members: Distribution) -> tuple[Array, Array]:
+    """Each of shape (row, member, outcome)."""
+    if members.event_shape:
+        return members.mean, jnp.log(members.variance) / 2
+    theta = thetas.default(members, *baselines.moments(members, 1.0), 1.0).values
+    return theta[..., :1], theta[..., 1:]
+
+
+def _disagreement(mean: Array, log_spread: Array) -> Float[Array, "row axis"]:
+    """The deviations of θ, with the mean in units of the pool's typical spread.
+
+    A row's own spread would be the wrong unit, since errors count in those of the outcome. But
+    noise alone makes members differ, by about σ / √n after n labels nearby, and one more label
+    then changes little. So with r = (deviation / σ)², deviations count by r / (r + r₀).
+    """
+    spread = jnp.exp(log_spread.mean(1, keepdims=True))
+    ratio = (_deviations(mean, spread) ** 2).mean(1, keepdims=True)
+    noise = NOISE_SHARE**2 * _quantile(ratio, 0.75)
+    signal = jnp.where(noise > 0, 1 - noise / (ratio + noise), 1)
+    of_mean = signal * _deviations(mean, _quantile(spread, 0.5))
+    return jnp.hstack([of_mean, SPREAD_WEIGHT * _deviations(log_spread)])
+
+
+def _deviations(theta: Array, unit: Array | float = 1.0) -> Float[Array, "row axis"]:
+    # Starting from the first member makes equal members differ by exactly 0.
+    theta = (theta - theta[:, :1]) / unit
+    return (theta - theta.mean(1, keepdims=True)).reshape(len(theta), -1)
+
+
+def _inputs(x: Array) -> tuple[Float[Array, "row input"], Bool[Array, " row"]]:
+    """The inputs in widths of their bulk, cut off at the fences; and the rows that were cut."""
+    low, high = _quantile(x, TAIL), _quantile(x, 1 - TAIL)
+    # An input that is mostly one value, such as a rare flag, has no outliers.
+    width = jnp.where(high > low, high - low, jnp.nanmax(x, 0, keepdims=True) - jnp.nanmin(x, 0))
+    scaled = (x - (low + high) / 2) / jnp.where(width > 0, width, 1)
+    reach = 0.5 + FENCE
+    return jnp.clip(scaled, -reach, reach), (jnp.abs(scaled) > reach).any(1)
+
+
+def _normalised(points: Array) -> Array:
+    """`points` in units of the longest in their bulk, or if those are all 0, of any."""
+    size = jnp.abs(points).max(1, keepdims=True)
+    size = jnp.where(jnp.isfinite(size), size, jnp.nan)
+    # Lengths are taken of points of size 1, whose squares can't overflow.
+    length = size * jnp.linalg.norm(points / jnp.where(size > 0, size, 1), axis=1, keepdims=True)
+    unit = _quantile(length, 1 - TAIL)
+    unit = jnp.where(unit > 0, unit, jnp.nanmax(length))
+    return jnp.clip(points / jnp.where(unit > 0, unit, 1), -LARGEST, LARGEST)
+
+
+def _quantile(values: Array, share: float) -> Array:
+    return jnp.nanquantile(values[:SAMPLE], share, axis=0, keepdims=True)
