@@ -1,6 +1,7 @@
-"""Active learning by each epistemic measure and at random, on the paper's four data sets."""
+"""Active learning by each epistemic measure, by `next_batch` and at random, on the paper's data."""
 
 import hashlib
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +16,13 @@ from tqdm import tqdm
 import questjax as qj
 from questjax import plot
 from questjax.data import particles, synthetic
+from questjax.models import Model
 from questjax.tasks import active
 
 from common.exits import plain_errors
+from common.labelling import RULES
 from common.runs import Run, mean_and_error, write_csv, write_png
-from common.setups import ModelName, model_named, synthetic_inputs
+from common.setups import ModelName, model_of_run, synthetic_inputs
 
 Dataset = Literal["gaussian", "skewed", "bimodal", "particles"]
 DATASETS = get_args(Dataset)
@@ -34,6 +37,7 @@ THREADS = 2
 
 WITH_ORACLE = {measure: measure for measure in ("random", *active.MEASURES)}
 NO_ORACLE = {measure: f"{measure}, no oracle" for measure in ("variance", "entropy")}
+SCORES = (*WITH_ORACLE.values(), *NO_ORACLE.values())
 
 Results = dict[str, np.ndarray]
 
@@ -71,7 +75,7 @@ def particle_data(options: Options) -> particles.ParticleData:
     return particles.ParticleData(*(np.asarray(part, float) for part in data))
 
 
-def run_dataset(seed: int, name: str, model: ModelName, data: Any) -> Results:
+def run_dataset(seed: int, name: str, model_name: ModelName, model: Model, data: Any) -> Results:
     """The learning curve of every measure, for one seed and one data set."""
     key = jax.random.fold_in(jax.random.key(seed), DATASETS.index(name))
     data_key, label_key, learning_key = jax.random.split(key, 3)
@@ -87,17 +91,18 @@ def run_dataset(seed: int, name: str, model: ModelName, data: Any) -> Results:
     else:
         x, y = synthetic.sample(data_key, name, batches * batch)
         oracle, test_truth = (synthetic.conditional(name, x[part]) for part in parts)
-        x = synthetic_inputs(model, x)
+        x = synthetic_inputs(model_name, x)
 
     scores: dict[str, active.Score] = {"random": active.at_random}
     scores |= {measure: active.epistemic(measure, oracle) for measure in active.MEASURES}
     scores |= {label: active.epistemic(measure) for measure, label in NO_ORACLE.items()}
     curves = active.learning_curves(
         learning_key,
-        model_named(model),
+        model,
         x[pool],
         y[pool],
         scores,
+        rules=RULES,
         x_test=x[test],
         test_truth=test_truth,
         initial=batch,
@@ -117,22 +122,36 @@ def curve_rows(results: Results, datasets: list[str], labels: dict[str, str]) ->
     return rows
 
 
-def paired_rows(results: Results, datasets: list[str]) -> list[tuple]:
-    """Each measure against random, seed by seed, over the rounds in which their labels differ."""
+def paired_rows(results: Results, datasets: list[str], labels: Iterable[str]) -> list[tuple]:
+    """Each of `labels` against random, seed by seed, over the rounds in which they differ."""
     rows: list[tuple] = [("dataset", "measure", "mode_error", "minus_random", "standard_error")]
     for name in datasets:
         random = results[f"{name}/random"][:, 1:-1].mean(1)
-        for label in (*WITH_ORACLE.values(), *NO_ORACLE.values()):
+        for label in labels:
             error = results[f"{name}/{label}"][:, 1:-1].mean(1)
             rows.append((name, label, error.mean(), *mean_and_error(error - random)))
     return rows
 
 
-def draw(results: Results, datasets: list[str]) -> Figure:
+def seeds_with_rules(results: Results, datasets: list[str]) -> Results:
+    """The results less the seeds that version 0.1 stored, which ran none of the `RULES`."""
+    if (errors := results.get(f"{datasets[0]}/next_batch")) is None:
+        return {}
+    return {name: values[~np.isnan(errors).all(1)] for name, values in results.items()}
+
+
+def report(path: Path, paired: list[tuple]) -> None:
+    write_csv(path, paired)
+    print("{:10} {:20} {:>10} {:>12} {:>14}".format(*paired[0]))
+    for row in paired[1:]:
+        print("{:10} {:20} {:10.4f} {:+12.4f} {:14.4f}".format(*row))
+
+
+def draw(results: Results, datasets: list[str], labels: Iterable[str]) -> Figure:
     figure = Figure(figsize=(3.5 * len(datasets) + 2, 3.6), layout="constrained")
     for name, ax in zip(datasets, figure.subplots(1, len(datasets), squeeze=False)[0], strict=True):
         means, errors = {}, {}
-        for label in (*WITH_ORACLE.values(), *NO_ORACLE.values()):
+        for label in labels:
             means[label], errors[label] = mean_and_error(results[f"{name}/{label}"])
         labelled = results[f"{name}/labelled"][0]
         plot.curves(
@@ -148,10 +167,11 @@ def main(options: Options) -> None:
     if not datasets or (options.particles and "particles" not in datasets):
         raise ValueError("--datasets must name a data set, and particles if --particles is given")
     data = particle_data(options) if "particles" in datasets else None
+    model, model_settings = model_of_run(options.model, options)
     settings = {
         "experiment": "active learning",
         "model": options.model,
-        "model_settings": vars(model_named(options.model)),
+        "model_settings": model_settings,
         "datasets": datasets,
         "batch": BATCH,
         "rounds": ROUNDS,
@@ -164,7 +184,9 @@ def main(options: Options) -> None:
         # Calls this small use one core each. NumPyro traces models on one stack for all threads.
         with ThreadPoolExecutor(1 if options.model == "bayesian" else THREADS) as threads:
             # The particles take longest, so they start first.
-            runs = threads.map(lambda d: run_dataset(seed, d, options.model, data), datasets[::-1])
+            runs = threads.map(
+                lambda name: run_dataset(seed, name, options.model, model, data), datasets[::-1]
+            )
             return {name: values for run in runs for name, values in run.items()}
 
     def keep_particles() -> None:
@@ -175,14 +197,17 @@ def main(options: Options) -> None:
     if results is None:
         print("This job's seeds are done. The summary follows when those of the other jobs are in.")
         return
-    header, *rows = paired = paired_rows(results, datasets)
     write_csv(options.out / "summary.csv", curve_rows(results, datasets, WITH_ORACLE))
     write_csv(options.out / "summary_no_oracle.csv", curve_rows(results, datasets, NO_ORACLE))
-    write_csv(options.out / "paired.csv", paired)
-    write_png(options.out / "active_learning.png", draw(results, datasets))
-    print("{:10} {:20} {:>10} {:>12} {:>14}".format(*header))
-    for row in rows:
-        print("{:10} {:20} {:10.4f} {:+12.4f} {:14.4f}".format(*row))
+    write_png(options.out / "active_learning.png", draw(results, datasets, SCORES))
+    report(options.out / "paired.csv", paired_rows(results, datasets, SCORES))
+
+    if not (newer := seeds_with_rules(results, datasets)):
+        print("These seeds are older than the batch rules. Raise --seeds to compare those too.")
+        return
+    print(f"\nThe batch rules, on {len(newer[f'{datasets[0]}/random'])} of {options.seeds} seeds")
+    write_png(options.out / "batch_rules.png", draw(newer, datasets, ("random", *RULES)))
+    report(options.out / "batch_rules.csv", paired_rows(newer, datasets, ("random", *RULES)))
 
 
 if __name__ == "__main__":

@@ -77,7 +77,8 @@ class Run:
 
         `settings` must hold, in JSON's types, all that the numbers depend on besides the seed.
         Returns each named array with the seeds on a new first axis, or `None` while seeds of
-        other jobs are missing. A folder that is refused is left as it was.
+        other jobs are missing. It is NaN for seeds from before the script computed that array.
+        A folder that is refused is left as it was.
         """
         seeds = range(self.first_seed, self.first_seed + self.seeds)
         record = _record(settings)
@@ -105,7 +106,11 @@ class Run:
         records, results = zip(*(_read_seed(self.out, s, record) for s in seeds), strict=True)
         if any(other["versions"] != records[0]["versions"] for other in records):
             warnings.warn(f"the seeds in {self.out} come from different versions", stacklevel=2)
-        return {name: np.stack([result[name] for result in results]) for name in results[0]}
+        examples = {name: array for result in results for name, array in result.items()}
+        return {
+            name: np.stack([result.get(name, np.full(example.shape, np.nan)) for result in results])
+            for name, example in examples.items()
+        }
 
 
 def write_atomically(path: Path, content: bytes) -> None:

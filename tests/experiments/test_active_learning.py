@@ -1,6 +1,7 @@
 import csv
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 import time
@@ -15,7 +16,7 @@ from numpy.testing import assert_allclose
 from questjax.data import particles
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "active_learning.py"
-TABLES = ("summary.csv", "summary_no_oracle.csv", "paired.csv")
+TABLES = ("summary.csv", "summary_no_oracle.csv", "paired.csv", "batch_rules.csv")
 SEEDS = 3
 
 
@@ -79,7 +80,7 @@ def test_summaries_are_those_of_the_stored_seeds(unbroken):
     def errors(label):
         return np.array([seed[f"particles/{label}"] for seed in seeds])
 
-    summary, no_oracle, paired = (read(unbroken / name) for name in TABLES)
+    summary, no_oracle, paired, rules = (read(unbroken / name) for name in TABLES)
     assert list(summary[0]) == ["dataset", "measure", "labelled", "mode_error", "standard_error"]
     assert [row["measure"] for row in summary[::6]] == [
         *("random", "variance", "entropy", "local", "integrated")
@@ -91,7 +92,8 @@ def test_summaries_are_those_of_the_stored_seeds(unbroken):
             assert float(row["mode_error"]) == pytest.approx(values.mean())
             assert float(row["standard_error"]) == pytest.approx(values.std(ddof=1) / SEEDS**0.5)
     assert len(paired) == 7
-    for row in paired:
+    assert len({row["mode_error"] for row in rules}) == 4
+    for row in paired + rules:
         gaps = (errors(row["measure"]) - errors("random"))[:, 1:5].mean(1)
         got = float(row["minus_random"]), float(row["standard_error"])
         assert_allclose(got, [gaps.mean(), gaps.std(ddof=1) / SEEDS**0.5], atol=1e-12)
@@ -99,6 +101,17 @@ def test_summaries_are_those_of_the_stored_seeds(unbroken):
     assert 0.01 < errors("random")[:, -1].mean() < 0.1
     assert (errors("variance") != errors("variance, no oracle")).any()
     assert (unbroken / "active_learning.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_rules_are_compared_on_the_seeds_that_have_them(unbroken, options, tmp_path, capsys):
+    out = shutil.copytree(unbroken, tmp_path / "out")
+    seeds = [dict(np.load(out / "seeds" / f"{seed}.npz")) for seed in range(SEEDS)]
+    np.savez(out / "seeds" / "0.npz", **{k: v for k, v in seeds[0].items() if "batch" not in k})
+    run("--out", out, *options)
+    assert (out / "paired.csv").read_text() == (unbroken / "paired.csv").read_text()
+    gaps = [(seed["particles/next_batch"] - seed["particles/random"])[1:5] for seed in seeds[1:]]
+    assert float(read(out / "batch_rules.csv")[-1]["minus_random"]) == pytest.approx(np.mean(gaps))
+    assert "on 2 of 3 seeds" in capsys.readouterr().out
 
 
 def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one(unbroken, options, cache, tmp_path):
