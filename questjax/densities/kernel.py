@@ -1,32 +1,33 @@
 """A density estimated from draws."""
 
-import functools
-import math
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import as_float, require
-from questjax.densities.draws import inputs
-from questjax.densities.draws.estimate import Estimate, chunk_size, estimate
-from questjax.densities.draws.inputs import Bounds, Draws
+from questjax.densities.arguments import require
+from questjax.densities.draws import containers, inputs
+from questjax.densities.draws.containers import Axis
+from questjax.densities.draws.estimate import estimate
+from questjax.densities.draws.inputs import Bounds
 from questjax.densities.grid import GridDensity
 
 # The share of the draws' range by which the rounding of a float32 origin may move the nodes.
 # More would cost the nodes the precision that they need.
 LARGEST_SHIFT = 100.0
+# A density's peak must be this many times the smallest float, or its tails would underflow.
+HEADROOM = 1e6
 
 
 class KernelDensity(GridDensity):
-    """An adaptive kernel estimate from the `draws` on the last axis, with no bandwidth to choose.
+    """An adaptive kernel estimate from `draws`, with no bandwidth to choose.
 
-    It is zero beyond the outermost draws, unless `bounds` extends it. `weights` need not be
-    normalised. With `circular`, the draws are angles and `bounds` is one turn, by default
-    (−π, π). `skip_nan` leaves out draws that are NaN, which are otherwise an error.
+    The draws lie along `axis`: by default an array's last one, a frame's rows, or xarray's
+    `chain`, `draw` and `sample`. The estimate is zero beyond the outermost draws, unless `bounds`
+    extends it. `weights` need not be normalised. With `circular`, the draws are angles and
+    `bounds` is one turn, by default (−π, π). `skip_nan` leaves out draws that are NaN, which are
+    otherwise an error.
 
     >>> p = KernelDensity(np.random.default_rng(0).normal(3.0, 2.0, size=10_000))
     >>> round(float(p.mean), 1), round(float(p.variance**0.5), 1)
@@ -35,56 +36,52 @@ class KernelDensity(GridDensity):
 
     def __init__(
         self,
-        draws: ArrayLike,
+        draws: Any,
         *,
+        axis: Axis = None,
         weights: ArrayLike | None = None,
         bounds: Bounds | None = None,
         circular: bool = False,
         skip_nan: bool = False,
     ) -> None:
-        checked, origin = inputs.checked(draws, weights, bounds, circular, skip_nan)
-        found = _estimate_all(checked, circular=circular, skip_nan=skip_nan)
-        self.origin, self.offsets, self.density = found.origin, found.offsets, found.density
-        if origin is not None:
-            self.origin, self.offsets = _moved(found, origin[..., 0])
-        Distribution.__init__(self, batch_shape=found.origin.shape, validate_args=False)
+        draws, weights = containers.draws_last(draws, weights, axis)
+        checked, centre = inputs.checked(draws, weights, bounds, circular, skip_nan)
+        if axis is None:
+            inputs.warn_if_few(checked, skip_nan)
+        found = estimate(checked, circular=circular, skip_nan=skip_nan, counting=False)
+        unit = found.unit[..., None]
+        origin, offsets, density = found.origin, found.offsets * unit, found.density / unit
+        require(
+            density,
+            lambda d: d.max(-1) > HEADROOM * np.finfo(d.dtype).tiny,
+            "draws spread too widely for a density in float32: "
+            "rescale them, or turn on jax_enable_x64",
+        )
+        if centre is not None:
+            origin, offsets = _moved(origin, offsets, centre[..., 0], found.is_point)
+        _fill(self, *containers.to_device((origin, offsets, density)))
 
 
-@functools.partial(jax.jit, static_argnames=("circular", "skip_nan"))
-def _estimate_all(draws: Draws, *, circular: bool, skip_nan: bool) -> Estimate:
-    shape = draws.batch_shape
-    count = math.prod(shape)
-    size = min(chunk_size(draws.values.shape[-1]), max(count, 1))
-    # The last chunk repeats rows, since a shorter one would be compiled separately.
-    rows = jnp.arange(-(-count // size) * size).reshape(-1, size) % max(count, 1)
-
-    def chunk(rows: Array) -> Estimate:
-        index = jnp.unravel_index(rows, shape)
-
-        def take(array: Array) -> Array:
-            if not count:
-                return jnp.ones((1, array.shape[-1]), array.dtype)
-            own = tuple(i % n for i, n in zip(index, array.shape, strict=False))
-            return array[own].reshape(size, -1)
-
-        return estimate(jax.tree.map(take, draws), circular=circular, skip_nan=skip_nan)
-
-    found = lax.map(chunk, rows)
-    found = jax.tree.map(
-        lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(shape + a.shape[2:]), found
-    )
-    mass = jnp.trapezoid(found.density, found.offsets)
-    return found._replace(density=found.density / mass[..., None])
+def on_nodes(offsets: Any, density: Any) -> GridDensity:
+    """A `GridDensity` of ascending nodes and normalised heights, which need no more work."""
+    p = object.__new__(GridDensity)
+    _fill(p, np.zeros(offsets.shape[:-1], offsets.dtype), offsets, density)
+    return p
 
 
-def _moved(found: Estimate, origin: np.ndarray) -> tuple[Array, Array]:
-    """The origin and offsets of an estimate from draws that were measured from `origin`."""
-    rounded = origin.astype(found.origin.dtype)
-    rest = jnp.where(found.constant, 0, as_float(origin.astype(float) - rounded))
+def _fill(p: GridDensity, origin: Any, offsets: Any, density: Any) -> None:
+    p.origin, p.offsets, p.density = origin, offsets, density
+    Distribution.__init__(p, batch_shape=origin.shape, validate_args=False)
+
+
+def _moved(origin: Any, offsets: Any, centre: np.ndarray, is_point: Any) -> tuple[Any, Any]:
+    """The origin and offsets of an estimate from draws that were measured from `centre`."""
+    xp, rounded = containers.namespace(offsets), centre.astype(origin.dtype)
+    rest = xp.where(is_point, 0, (centre.astype(float) - rounded).astype(origin.dtype))
     require(
-        jnp.abs(rest) / (found.offsets[..., -1] - found.offsets[..., 0]),
+        xp.abs(rest) / (offsets[..., -1] - offsets[..., 0]),
         lambda shift: shift <= LARGEST_SHIFT,
         "draws lie too far from zero for float32: subtract an offset, or turn on jax_enable_x64",
     )
-    shift = rest + found.origin
-    return jnp.broadcast_to(rounded, shift.shape), found.offsets + shift[..., None]
+    shift = rest + origin
+    return xp.broadcast_to(rounded, shift.shape), offsets + shift[..., None]

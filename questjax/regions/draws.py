@@ -1,103 +1,128 @@
 """Highest density regions from draws."""
 
-import functools
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from questjax.densities.arguments import is_traced
-from questjax.densities.draws import inputs
-from questjax.densities.draws.estimate import chunk_size, estimate
-from questjax.densities.draws.inputs import Bounds, Draws
-from questjax.densities.grid import GridDensity
+from questjax.densities.arguments import is_traced, require
+from questjax.densities.draws import containers, inputs
+from questjax.densities.draws.containers import Axis, namespace
+from questjax.densities.draws.estimate import Estimate, estimate
+from questjax.densities.draws.inputs import Bounds
+from questjax.densities.kernel import on_nodes
 from questjax.regions.hdr import Region, hdr
-from questjax.regions.queries import check_alpha, for_all_rows
-from questjax.runtime.batching import Rows, map_rows
+from questjax.regions.queries import check_alpha
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
 
 
 def hdr_of_draws(
-    draws: ArrayLike,
+    draws: Any,
     alpha: ArrayLike,
     *,
+    axis: Axis = None,
     weights: ArrayLike | None = None,
     bounds: Bounds | None = None,
     circular: bool = False,
     skip_nan: bool = False,
     max_intervals: int = 8,
 ) -> Region:
-    """The highest density region of the `draws` on the last axis, of shape batch + alpha.
+    """The highest density region of `draws`, of shape batch + alpha.
 
-    It is the `hdr` of their `KernelDensity`, whose options it takes. But draws of an integer type
-    are counted: the volume is a number of values, and intervals include both their ends.
+    It is the `hdr` of their `KernelDensity`, whose options it takes. But whole numbers are
+    counted: the volume is a number of values, and intervals include both their ends.
 
     >>> draws = np.random.default_rng(0).normal([[-5.0], [5.0]], size=(2, 500_000)).ravel()
     >>> print(hdr_of_draws(draws, 0.05).intervals[:2].round(1))
     [[-7. -3.]
      [ 3.  7.]]
     """
-    checked, origin = inputs.checked(draws, weights, bounds, circular, skip_nan)
-    found = _regions(
-        checked,
-        check_alpha(alpha),
-        circular=circular,
-        skip_nan=skip_nan,
-        most=max_intervals,
-    )
-    if is_traced(found):
-        if origin is not None:
-            raise ValueError(
-                "draws lie too far from zero for float32 under jit, vmap or grad: "
-                "subtract an offset, or turn on jax_enable_x64"
-            )
-        return found
-    if (
-        np.isnan(np.asarray(found.intervals)[..., 0, 0]) & np.isfinite(np.asarray(found.volume))
-    ).any():
-        raise ValueError(f"a region has over {max_intervals} pieces; raise max_intervals")
-    if origin is None:
-        return found
-    # float32 could not tell these ends apart, so they stay on the host.
-    origin = origin.reshape(origin.shape[:-1] + (1,) * (np.ndim(alpha) + 2))
-    return found._replace(intervals=origin + np.asarray(found.intervals, np.float64))
-
-
-# Unlike the engine's loops, the estimate runs faster under the compiler's own options.
-@functools.partial(jax.jit, static_argnames=("circular", "skip_nan", "most"))
-def _regions(draws: Draws, alpha: Array, *, circular: bool, skip_nan: bool, most: int) -> Region:
-    whole = jnp.issubdtype(draws.values.dtype, jnp.integer) and not circular
-
-    def kernel(_: Rows, alpha: Array, draws: Draws) -> Region:
-        found = estimate(draws, circular=circular, skip_nan=skip_nan, whole=whole)
-        # `map_rows` gives every argument a tangent, and `hdr` refuses one for alpha.
-        p, alpha = GridDensity(found.offsets, found.density), jax.lax.stop_gradient(alpha)
-        if len(alpha) == 1:
-            region = hdr(p, alpha[0], max_intervals=most)
-        else:  # an enclosing `vmap` has given each row its own
-            region = jax.vmap(functools.partial(hdr, max_intervals=most))(p, alpha)
-        origin, constant = (
-            jnp.expand_dims(a, tuple(range(1, alpha.ndim))) for a in (found.origin, found.constant)
+    draws, weights = containers.draws_last(draws, weights, axis)
+    checked, centre = inputs.checked(draws, weights, bounds, circular, skip_nan)
+    check_alpha(alpha)
+    inputs.warn_if_few(checked, skip_nan, alpha)
+    found = estimate(checked, circular=circular, skip_nan=skip_nan, counting=True)
+    region = regions_of(found, alpha, max_intervals)
+    if centre is None:
+        return containers.to_device(region)
+    if is_traced(region):
+        raise ValueError(
+            "draws lie too far from zero for float32 under jit, vmap or grad: "
+            "subtract an offset, or turn on jax_enable_x64"
         )
-        threshold, volume, ends = _counted(region) if whole else region
-        constant &= ~jnp.isnan(volume)
-        ends = jnp.where(constant[..., None, None], 0 * ends, ends) + origin[..., None, None]
-        return Region(jnp.where(constant, jnp.inf, threshold), jnp.where(constant, 0, volume), ends)
+    # float32 could not tell these ends apart, so they stay on the host.
+    centre = centre.reshape(centre.shape[:-1] + (1,) * (np.ndim(alpha) + 2))
+    ends = centre + np.asarray(region.intervals, np.float64)
+    return containers.to_device(region)._replace(intervals=ends)
 
-    shape = draws.batch_shape
-    chunk = chunk_size(draws.values.shape[-1])
-    return map_rows(kernel, shape, for_all_rows(alpha, shape), draws, chunk=chunk)
+
+def regions_of(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
+    """The regions of an estimate, in the draws' own units; NumPy arrays unless they are traced."""
+    region = hdr(on_nodes(found.offsets, found.density), alpha, max_intervals=max_intervals)
+    xp, rank = namespace(region), np.ndim(found.origin)
+    region = Region(*map(xp.asarray, region))
+    require(
+        region.volume,
+        lambda volume: ~np.isnan(volume),
+        "a region of these draws is beyond the precision of floats: take a larger alpha, "
+        "rescale the draws, or turn on jax_enable_x64",
+    )
+    axes = tuple(range(rank, region.volume.ndim))
+    found = Estimate(*(xp.expand_dims(a, axes) for a in found))
+    if found.atoms.shape[-1]:
+        region = _where(found.whole, _counted(region), _with_points(region, found))
+    ends = xp.clip(region.intervals, found.ends[..., None, :1], found.ends[..., None, 1:])
+    ends = found.origin[..., None, None] + found.unit[..., None, None] * ends
+    return Region(region.threshold / found.unit, region.volume * found.unit, ends)
+
+
+def _where(condition: Any, one: Region, other: Region) -> Region:
+    xp = namespace(condition, one, other)
+    conditions = condition, condition, condition[..., None, None]
+    return Region(*map(xp.where, conditions, one, other))
+
+
+def _with_points(region: Region, found: Estimate) -> Region:
+    """Each piece that is just a needle as the point that it stands for."""
+    xp, ends = namespace(region), region.intervals
+    atoms, reach = found.atoms[..., None, :], 2 * found.needle[..., None, None]
+    # Needles so close that they touch are one piece, which is no point.
+    is_at = (ends[..., :1] >= atoms - reach) & (ends[..., 1:] <= atoms + reach)
+    is_point = is_at.any(-1, keepdims=True)
+    ends = xp.where(is_point, xp.where(is_at, atoms, -np.inf).max(-1, keepdims=True), ends)
+    only_points = is_point[..., 0, 0] & (is_point | xp.isnan(ends)).all((-1, -2))
+    return Region(
+        xp.where(only_points, np.inf, region.threshold),
+        xp.where(only_points, 0, region.volume),
+        ends,
+    )
 
 
 def _counted(region: Region) -> Region:
-    """Each piece as the best-placed run of whole numbers that is at least as long."""
+    """The pieces as runs of whole numbers, which together number the volume, rounded up.
+
+    Each piece gets its length rounded down, and those with the largest remainders one more.
+    """
+    xp = namespace(region)
     low, high = region.intervals[..., 0], region.intervals[..., 1]
-    volume, count = (
-        jnp.maximum(jnp.ceil(a - COUNT_TOLERANCE), 1) for a in (region.volume, high - low)
-    )
-    first = jnp.round((low + high - count + 1) / 2)
-    return Region(region.threshold, volume, jnp.stack([first, first + count - 1], -1))
+    volume = xp.maximum(xp.ceil(region.volume - COUNT_TOLERANCE), 1)
+    length = xp.nan_to_num(high - low)
+    count = xp.floor(length + COUNT_TOLERANCE)
+    turn = xp.argsort(xp.argsort(xp.where(xp.isnan(low), 1, count - length)))
+    count += (turn < (volume - count.sum(-1))[..., None]) & ~xp.isnan(low)
+    first = xp.where(count > 0, xp.round((low + high - count + 1) / 2), np.inf)
+    last = xp.where(count > 0, first + count - 1, -np.inf)
+
+    # Runs that now touch become one, and a piece that got no number goes.
+    index = np.arange(low.shape[-1])
+    reached = xp.where(index < index[:, None], last[..., None, :], -np.inf).max(-1)
+    run = xp.cumsum((count > 0) & (first > reached + 1), -1) - 1
+    belongs = run[..., None, :] == index[:, None]
+    first = xp.where(belongs, first[..., None, :], np.inf).min(-1)
+    last = xp.where(belongs, last[..., None, :], -np.inf).max(-1)
+    # Adding zero turns −0 into 0.
+    ends = xp.where((first <= last)[..., None], xp.stack([first, last], -1) + 0, np.nan)
+    listed = xp.nansum(ends[..., 1] - ends[..., 0] + 1, -1)
+    return Region(region.threshold, xp.where(listed > 0, listed, volume), ends)

@@ -45,3 +45,27 @@ def test_host_draws_far_from_zero_keep_their_spread():
     assert near.mean[0, 0] == 3 and near.variance[0, 0] < 1e-12
     with pytest.raises(ValueError, match="too far from zero"):
         qj.KernelDensity(1.234567e15 + draws)
+
+
+def test_an_atom_keeps_its_place_and_mass():
+    rng = np.random.default_rng(0)
+    draws = np.where(np.arange(200) < 120, 0, rng.gamma(2, size=200))
+    p = qj.KernelDensity(draws, bounds=(0, None))
+    assert p.grid[0] == 0 and p.log_prob(0.0) > 10
+    near = np.asarray(p.grid) < 1e-4
+    assert_allclose(np.trapezoid(p.density[near], p.grid[near]), 0.6, atol=0.01)
+
+
+def test_a_density_too_low_for_floats_is_refused():
+    draws = np.random.default_rng(0).normal(size=50)
+    wide, narrow = qj.KernelDensity(2.0**90 * draws), qj.KernelDensity(draws)
+    assert_allclose(2.0**90 * wide.density, narrow.density, rtol=1e-3)
+    with pytest.raises(ValueError, match="rescale"):
+        qj.KernelDensity(1e36 * draws)
+
+
+def test_draws_that_seem_to_lie_on_another_axis_are_a_warning():
+    draws = np.random.default_rng(0).normal(size=(200, 3))
+    with pytest.warns(UserWarning, match="axis="):
+        qj.KernelDensity(draws)
+    assert qj.KernelDensity(draws, axis=0).batch_shape == (3,)

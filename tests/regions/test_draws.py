@@ -1,4 +1,4 @@
-"""Most tests share one shape of batch, since each new shape costs a compilation."""
+"""Most tests share one number of draws, since each doubling costs a compilation."""
 
 import jax
 import numpy as np
@@ -33,6 +33,13 @@ def pieces(region):
 
 def error(volume, exact):
     return np.median(np.abs(volume / exact - 1), axis=0)
+
+
+def held(region, draws):
+    """The share of each row's draws in each of its regions."""
+    low, high = np.moveaxis(region.intervals, -1, 0)[..., None]
+    draws = draws[:, None, None]
+    return ((low <= draws) & (draws <= high)).any(-2).mean(-1)
 
 
 def shortest(draws, alpha):
@@ -122,7 +129,32 @@ def test_an_atom_is_a_piece_of_no_width(rng):
     found = regions(np.where(rng.uniform(size=SHAPE) < 0.6, 0, rng.normal(10, size=SHAPE)))
     assert error(found.volume[:, 1], 2 * stats.norm.isf(0.125)) < 0.06
     assert (pieces(found)[:, 1] == 2).mean() > 0.95
-    assert np.median(found.volume[:, 2]) < 1e-3
+    assert (found.volume[:, 2] == 0).all() and (found.intervals[:, :, 0] == 0).all()
+
+
+@pytest.mark.parametrize("atom, share", [(0, 0.8), (0, 0.1), (-30.5, 0.8), (1000.25, 0.5)])
+def test_an_atom_leaves_the_rest_its_length(atom, share, rng):
+    law = stats.gamma(2, scale=50)
+    draws = np.where(rng.uniform(size=SHAPE) < share, atom, law.rvs(SHAPE, random_state=rng))
+    found = regions(draws)
+    assert_allclose(found.volume[:, 1].mean(), shortest_exact(law, 0.1 / (1 - share)), rtol=0.03)
+    assert_allclose(held(found, draws)[:, 1].mean(), 0.9, atol=0.005)
+
+
+def test_draws_censored_at_both_ends(rng):
+    draws = np.clip(rng.normal(size=SHAPE), -1, 1)
+    found = regions(draws, bounds=(-1, 1))
+    # The atoms hold 2 Φ(−1), and the middle makes up the rest of one half.
+    middle = 2 * stats.norm.ppf(0.75 - stats.norm.cdf(-1))
+    assert_allclose(found.volume[:, 2].mean(), middle, rtol=0.05)
+    assert (found.intervals[:, 2, 0, 0] == -1).all()
+    assert (np.nanmax(found.intervals, (-1, -2)) == 1).all()
+
+
+def test_a_weighted_atom(rng):
+    draws = np.where(rng.uniform(size=SHAPE) < 0.2, 0, rng.normal(10, size=SHAPE))
+    found = weighted(draws, np.where(draws == 0, 6, 1))
+    assert_allclose(found.volume[:, 1].mean(), 2 * stats.norm.isf(0.125), rtol=0.02)
 
 
 def test_an_atom_within_a_peak_does_not_split_it(rng):
@@ -151,7 +183,7 @@ def test_order_units_and_other_alphas_change_nothing(rng):
     assert_allclose(
         regions(draws, np.array([0.1, 0.9, 0.3])).volume[:, 0], found.volume[:, 1], 1e-6
     )
-    for scale in (2.0**-40, 2.0**40):
+    for scale in (2.0**-40, 2.0**40, 2.0**70, 2.0**119):
         assert_allclose(regions(scale * draws).volume, scale * found.volume, rtol=1e-3)
 
 
@@ -207,7 +239,66 @@ def test_poisson_draws(rate, rng):
     assert error(found.volume[:, 1], 1 + np.searchsorted(masses.cumsum(), 0.9)) < 0.045
     assert (pieces(found)[:, 1] == 1).mean() > 0.97
     counts = np.nansum(np.diff(found.intervals) + 1, (-1, -2))
-    assert (counts == found.volume).mean() > 0.95
+    assert_array_equal(counts, found.volume)
+
+
+@pytest.mark.parametrize("rates", [(1, 9), (10, 60), (100, 400)])
+def test_the_volume_of_two_peaks_of_counts_is_their_number(rates, rng):
+    found = regions(rng.poisson(rng.choice(rates, SHAPE)))
+    assert_array_equal(np.nansum(np.diff(found.intervals) + 1, (-1, -2)), found.volume)
+    assert not (found.intervals[..., 1:, 0] <= found.intervals[..., :-1, 1] + 1).any()
+    masses = stats.poisson.pmf(np.arange(600)[:, None], rates).mean(-1)
+    exact = 1 + np.searchsorted(np.sort(masses)[::-1].cumsum(), 0.9)
+    assert_allclose(found.volume[:, 1].mean(), exact, rtol=0.02, atol=0.7)
+
+
+def test_equally_frequent_values_are_taken_only_as_needed():
+    found = regions(np.arange(1000) % 10)
+    assert_array_equal(found.volume[0], [10, 9, 5])
+    assert_array_equal(found.intervals[0, :, 0], [[0, 9], [0, 8], [0, 4]])
+
+
+@pytest.mark.parametrize("rate, offset", [(2, 0), (50, 0), (2, 1e12)])
+def test_counts_are_counts_in_any_type(rate, offset, rng):
+    draws = rng.poisson(rate, SHAPE) + int(offset)
+    for ours, theirs in zip(regions(1.0 * draws), regions(draws), strict=True):
+        assert_array_equal(ours, theirs)
+
+
+def test_each_row_is_counted_or_measured_by_itself(rng):
+    draws = rng.normal(size=SHAPE)
+    alone = regions(draws)
+    draws[0] = rng.poisson(2, SHAPE[1])
+    found = regions(draws)
+    assert_array_equal(found.intervals[0, 1, 0], [0, 4])
+    assert_allclose(found.volume[1:], alone.volume[1:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("step", [0.5, 0.1, 1 / 7])
+def test_a_few_evenly_spaced_values_keep_their_mass(step, rng):
+    draws = (step * rng.poisson(2, SHAPE)).astype(np.float32)
+    found = regions(draws)
+    assert (held(found, draws) >= 1 - ALPHAS).all()
+    assert_allclose(np.median(found.intervals[:, 1, 0], 0), [0, 4.5 * step], atol=1e-5)
+
+
+def test_a_few_uneven_values_are_points():
+    values = np.float32([-2.5, 0.1, 0.37, 40.5])
+    found = regions(np.repeat(values, [30, 550, 300, 120]))
+    assert (found.volume == 0).all() and (found.threshold == np.inf).all()
+    assert_array_equal(pieces(found)[0], [4, 3, 1])
+    assert_array_equal(found.intervals[0, 1, :3].T, [values[1:]] * 2)
+
+
+@pytest.mark.parametrize("law", [stats.poisson(50), stats.nbinom(3, 0.05)], ids=["far", "near"])
+@pytest.mark.parametrize("heaps", [[0], [0, 1]])
+def test_inflated_counts_do_not_spill(law, heaps, rng):
+    draws = law.rvs(SHAPE, random_state=rng)
+    found = regions(np.where(rng.uniform(size=SHAPE) < 0.6, rng.choice(heaps, SHAPE), draws))
+    assert (found.intervals[:, 1:, 0] == [0, heaps[-1]]).all(-1).mean() > 0.95
+    masses = np.sort(0.4 * law.pmf(np.arange(1000)))[::-1]
+    exact = len(heaps) + 1 + np.searchsorted(masses.cumsum(), 0.3)
+    assert_allclose(found.volume[:, 1].mean(), exact, rtol=0.04)
 
 
 def test_an_arc_across_the_seam_is_two_intervals(rng):
@@ -243,10 +334,34 @@ def test_under_transforms_a_bad_row_spoils_only_itself(rng):
     quick = {"xla_backend_optimization_level": 0}
     volumes, slopes = jax.jit(jax.vmap(jax.value_and_grad(volume)), compiler_options=quick)(draws)
     assert np.isnan(volumes[2])
+    assert_allclose(volumes[0], volume(draws[0]), rtol=1e-3)
     assert_allclose(volumes[1], 3 * volumes[0], rtol=1e-3)
     # A volume is blind to a shift of the draws, and proportional to their scale.
     assert_allclose(slopes[:2].sum(-1), 0, atol=1e-2)
     assert_allclose((slopes * draws)[:2].sum(-1), volumes[:2], rtol=1e-2)
+
+
+def test_under_jit_the_draws_are_not_padded_and_the_regions_are_the_same(rng):
+    normal = rng.normal(size=600)
+    rows = [normal, np.maximum(normal, 0), rng.poisson(2, 600), rng.poisson(60, 600), 0 * normal]
+    draws = np.float32(rows)
+    inside = jax.jit(lambda draws: qj.hdr_of_draws(draws, ALPHAS))(draws)
+    for traced, plain in zip(inside, qj.hdr_of_draws(draws, ALPHAS), strict=True):
+        assert_allclose(traced, plain, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "shape, options, message",
+    [
+        ((2,), {}, "2 draws are too few: it takes at least 19 for"),
+        ((400, 3), {"alpha": 0.5}, r"another axis of \(400, 3\), name it by axis="),
+        ((1000,), {"alpha": [0.5, 0.001, 0.1]}, "at least 1999"),
+        ((1000,), {"weights": 0.5 ** np.arange(1000)}, "in one row count for 3"),
+    ],
+)
+def test_too_few_draws_are_a_warning(shape, options, message, rng):
+    with pytest.raises(UserWarning, match=message):
+        qj.hdr_of_draws(rng.normal(size=shape), **{"alpha": 0.1} | options)
 
 
 @pytest.mark.parametrize(

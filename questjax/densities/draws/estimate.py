@@ -1,166 +1,197 @@
-"""The estimate for a chunk of rows of draws, as a piecewise linear density."""
+"""The estimate for rows of draws, as a piecewise linear density.
+
+A plain call sorts and pads on the host, and runs one program on chunks of a fixed number of rows.
+That program serves every batch, and every number of draws up to the next power of two. Draws with
+ties, and traced ones, which may have them, take a longer program that also finds heaps.
+"""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from questjax.densities.draws import nodes
-from questjax.densities.draws.inputs import Draws
+from questjax.densities.arguments import is_traced
+from questjax.densities.draws import heaps, nodes, rows
+from questjax.densities.draws.containers import namespace
+from questjax.densities.draws.inputs import Draws, floats
+from questjax.densities.draws.rows import Sorted
 from questjax.densities.draws.sample import Sample, describe
 from questjax.densities.draws.smoothing import smooth
-from questjax.densities.draws.sorting import sort_rows
+from questjax.runtime.batching import Rows, map_rows
+from questjax.runtime.compiling import compiled
 
-# Draws in a chunk of rows: on a CPU what stays in the cache, elsewhere what fills the cores.
-CPU_CHUNK = 1 << 17
-ACCELERATOR_CHUNK = 1 << 24
-# A needle at zero is as wide as one here, so that its height and variance fit in float32.
-NEAR_ZERO = 1e-9
+# The most rows in a chunk, and the most draws: on a CPU what stays in the cache, elsewhere what
+# fills the cores.
+CPU_CHUNK = (32, 1 << 17)
+ACCELERATOR_CHUNK = (1 << 12, 1 << 22)
 
 
 class Estimate(NamedTuple):
-    """A density that is linear between `origin + offsets`. A bad row's is NaN."""
+    """A density of `offsets`, linear between them, for draws at `origin + unit * offsets`.
 
-    origin: Array
-    offsets: Array
-    density: Array
-    constant: Array  # whether all draws are equal, and the density a needle that stands for them
-
-
-def chunk_size(draws: int) -> int:
-    """How many rows of this many draws to take at once."""
-    room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-    return max(room // max(draws, 4 * nodes.cell_count(draws)), 1)
-
-
-def estimate(draws: Draws, *, circular: bool, skip_nan: bool, whole: bool = False) -> Estimate:
-    """The estimate for each row of `draws`, which has one batch axis.
-
-    `whole` makes it a density for whole numbers, each of which owns the unit cell around it.
+    A bad row's density is NaN. The last axis of `atoms` is empty if no row can have any.
     """
-    draws = _cleaned(draws, circular, skip_nan)
+
+    origin: Any
+    unit: Any
+    offsets: Any
+    density: Any
+    ends: Any  # the offsets of the bounds, or else of the outermost draws
+    atoms: Any  # the offsets of needles, padded with NaN
+    needle: Any  # their width
+    whole: Any  # whether the row is of whole numbers, each of which owns the unit cell around it
+
+    @property
+    def is_point(self) -> Any:
+        """Whether all draws are equal, and the estimate one needle."""
+        return self.offsets[..., -1] - self.offsets[..., 0] <= 2 * self.needle
+
+
+def estimate(draws: Draws, *, circular: bool, skip_nan: bool, counting: bool) -> Estimate:
+    """The estimate for each row of `draws`. Whole numbers are taken as such only if `counting`."""
+    if circular or not counting:
+        draws, counting = draws._replace(whole=np.zeros(draws.whole.shape, bool)), False
+    on_line = functools.partial(_on_line, skip_nan=skip_nan, counting=counting)
     if not circular:
-        return _on_line(draws, whole)
+        return on_line(draws)
     # The circle is cut open where a first estimate is thinnest, so that no peak is split.
-    first = _on_line(_wrapped(draws, draws.low), whole=False)
-    thinnest = jnp.take_along_axis(first.offsets, first.density.argmin(-1, keepdims=True), -1)
-    cut = lax.stop_gradient(first.origin[:, None] + thinnest)
-    opened = _on_line(_wrapped(draws, cut), whole=False)
-    closed = jax.vmap(_closed)(opened, draws.low[:, 0], draws.high[:, 0])
-    needle = first._replace(offsets=_extended(first.offsets), density=_extended(first.density))
-    return jax.vmap(lambda a, b: jax.tree.map(functools.partial(jnp.where, a.constant), a, b))(
-        needle, closed
+    first = on_line(_wrapped(draws, draws.low))
+    xp = namespace(first)
+    first = lax.stop_gradient(first) if xp is jnp else first
+    thinnest = xp.take_along_axis(first.offsets, first.density.argmin(-1, keepdims=True), -1)
+    cut = first.origin[..., None] + first.unit[..., None] * thinnest
+    cut = xp.where(first.is_point[..., None], draws.low, cut)
+    return _closed(on_line(_wrapped(draws, cut)), draws.low, draws.high)
+
+
+def _on_line(draws: Draws, skip_nan: bool, counting: bool) -> Estimate:
+    shape, length = draws.batch_shape, draws.values.shape[-1]
+    most, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    count, chunk = math.prod(shape), min(max(room // rows.capacity(length), 1), most)
+
+    if is_traced((draws, jnp.negative(0))) or not count:
+
+        def kernel(_: Rows, draws: Draws) -> Estimate:
+            ordered = rows.padded(rows.sort(draws, skip_nan), max(length, rows.SHORTEST))
+            return _tied_chunk(rows.weighted(ordered), counting)
+
+        first, *others = jax.tree.map(jnp.asarray, draws)
+        return map_rows(lambda at, *a: kernel(at, Draws(*a)), shape, first, *others, chunk=chunk)
+
+    flat = jax.tree.map(
+        lambda a: np.broadcast_to(a, shape + a.shape[-1:]).reshape(count, -1), draws
+    )
+    ordered = rows.sort(flat, skip_nan)
+    tied = heaps.are_possible(ordered)
+
+    def run(start: int) -> Estimate:
+        # The last chunk repeats a row, since a shorter one would be compiled separately.
+        index = np.minimum(np.arange(start, start + chunk), count - 1)
+        part = rows.padded(jax.tree.map(lambda a: a[index], ordered), rows.capacity(length))
+        return _tied_chunk(rows.weighted(part), np.bool_(counting)) if tied else _chunk(part)
+
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1:]),
+        *map(run, range(0, count, chunk)),
     )
 
 
-def _cleaned(draws: Draws, circular: bool, skip_nan: bool) -> Draws:
-    """Whole arrays, with no weight on a skipped draw, and NaN bounds for a bad row."""
-    shape = (*draws.batch_shape, draws.values.shape[-1])
-    values, weights = jnp.broadcast_to(draws.values, shape), draws.weights
-    dtype = jnp.result_type(values, 1.0)
-    low, high = (jnp.broadcast_to(a, (shape[0], 1)).astype(dtype) for a in (draws.low, draws.high))
-    good = jnp.isfinite(values) & (circular | ((values >= low) & (values <= high)))
-    if skip_nan or weights is not None:
-        weights = jnp.broadcast_to(1 if weights is None else weights, shape).astype(dtype)
-        good = (good | (skip_nan & jnp.isnan(values))) & (weights >= 0)
-        weights = jnp.where(jnp.isnan(values), 0, weights)
-        weights /= weights.max(-1, keepdims=True)
-        good &= jnp.isfinite(weights)
-    valid = good.all(-1, keepdims=True) & (low < high)
-    return Draws(values, weights, jnp.where(valid, low, jnp.nan), high)
+@compiled()
+def _chunk(ordered: Sorted) -> Estimate:
+    return jax.vmap(_row)(ordered)
 
 
-def _on_line(draws: Draws, whole: bool) -> Estimate:
-    values, weights, low, high = draws
-    counted = True if weights is None else weights > 0
-    limits = jnp.finfo if jnp.issubdtype(values.dtype, jnp.floating) else jnp.iinfo
-    least = jnp.where(counted, values, limits(values.dtype).max).min(-1, keepdims=True)
-    most = jnp.where(counted, values, limits(values.dtype).min).max(-1, keepdims=True)
-    # Measured from the draw nearest to zero, nodes can lie closer together than the draws can.
-    # Within a factor of two of it, the subtraction is exact; beyond, there is nothing to gain.
-    origin = jnp.clip(0, least, most)
-    origin = jnp.where((origin != 0) & (most - least <= jnp.abs(origin)), origin, 0)
-    values = (jnp.where(counted, values, most) - origin).astype(low.dtype)
-    if weights is None:
-        values = sort_rows(values)
-    else:
-        last = jnp.where(counted, values, jnp.inf)
-        _, values, weights = lax.sort((last, values, weights), num_keys=1)
-    origin = origin.astype(low.dtype)
-    row = jax.vmap(functools.partial(_row, whole=whole))
-    return row(values, weights, origin[:, 0], (low - origin)[:, 0], (high - origin)[:, 0])
+@compiled()
+def _tied_chunk(ordered: Sorted, counting: Any) -> Estimate:
+    return jax.vmap(_tied_row, (0, None))(ordered, counting)
 
 
-def _row(
-    values: Array, weights: Array | None, origin: Array, low: Array, high: Array, whole: bool
-) -> Estimate:
-    valid, constant = ~jnp.isnan(low), (values[0] == values[-1]) & (not whole)
-    # A constant row is estimated on stand-in draws, which keeps NaN out of the derivatives.
-    values = jnp.where(constant, jnp.arange(len(values)), values)
-    sample = describe(values, weights, whole)
-    low = jnp.where(jnp.isfinite(low) & ~constant, low, values[0])
-    high = jnp.where(jnp.isfinite(high) & ~constant, high, values[-1])
-    if whole:
-        low, high = jnp.ceil(low) - 0.5, jnp.floor(high) + 0.5
-    offsets = nodes.place(sample, low, high)
+def _row(row: Sorted) -> Estimate:
+    ends = _ends(row)
+    offsets, density = _smoothed(describe(row.values, row.weights, row.count, False), ends)
+    no_atoms, no_width = offsets[:0], jnp.zeros_like(row.origin)
+    return Estimate(row.origin, row.unit, offsets, density, ends, no_atoms, no_width, row.whole)
+
+
+def _tied_row(row: Sorted, counting: Array) -> Estimate:
+    sample = describe(row.values, row.weights, row.count, row.whole)
+    found, rest = heaps.split(sample, row.origin, row.whole, counting)
+    # A heap stays where it is: the engine would take a needle that moves for a flow of mass.
+    is_heaped = (row.values[:, None] == jnp.where(found.mass > 0, found.place, jnp.nan)).any(-1)
+    row = row._replace(values=jnp.where(is_heaped, lax.stop_gradient(row.values), row.values))
+    ends = _ends(row)
+    span = jnp.where(
+        row.whole, jnp.stack([jnp.ceil(ends[0]) - 0.5, jnp.floor(ends[1]) + 0.5]), ends
+    )
+
+    # Where there is no rest, stand-in draws keep NaN out of the derivatives.
+    values, rest, span = jax.tree.map(
+        functools.partial(jnp.where, found.everything),
+        (jnp.minimum(jnp.arange(len(rest)), row.count), row.weights, jnp.stack([0, row.count])),
+        (row.values, rest, span),
+    )
+    smoothed = _smoothed(describe(values, rest, row.count, row.whole), span)
+    offsets, density = heaps.restore(found, *smoothed)
+    density = jnp.where(jnp.isnan(row.low), jnp.nan, density)
+    return Estimate(
+        row.origin, row.unit, offsets, density, ends, found.atoms, found.width, row.whole
+    )
+
+
+def _ends(row: Sorted) -> Array:
+    bounds = jnp.stack([row.low, row.high])
+    return jnp.where(jnp.isfinite(bounds), bounds, jnp.stack([row.values[0], row.values[-1]]))
+
+
+def _smoothed(sample: Sample, span: Array) -> tuple[Array, Array]:
+    cells = nodes.cell_count(rows.capacity(len(sample.values)))
+    offsets = nodes.place(sample, span[0], span[1], cells)
     density = smooth(offsets, sample.tally(offsets))
-    if whole:
-        offsets, density = _frequencies(sample, offsets, density)
-    tent = jnp.linspace(-1, 1, len(offsets), dtype=offsets.dtype)
-    # Narrow enough for all of it to round to the one value.
-    needle = tent * jnp.finfo(tent.dtype).eps / 8 * jnp.maximum(jnp.abs(origin), NEAR_ZERO)
-    offsets = jnp.where(constant, needle, offsets)
-    density = jnp.where(constant, 1 - jnp.abs(tent), density)
-    return Estimate(origin, offsets, jnp.where(valid, density, jnp.nan), constant & valid)
+    return offsets, density / jnp.trapezoid(density, offsets)
 
 
-def _frequencies(sample: Sample, offsets: Array, density: Array) -> tuple[Array, Array]:
-    """Plain frequencies in place of the smooth `density`, if there are few enough values.
+def _wrapped(draws: Draws, start: Any) -> Draws:
+    """The angles within the turn that begins at `start`."""
+    xp, values = namespace(draws, start), floats(draws.values)
+    start, turn = start.astype(values.dtype), (draws.high - draws.low).astype(values.dtype)
+    values = values - turn * xp.floor((values - start) / turn)
+    return draws._replace(values=xp.clip(values, start, start + turn), low=start, high=start + turn)
 
-    Few enough is 2 n^(1/3), the number of bars in a good histogram.
-    """
-    most = max(round(2 * len(sample.values) ** (1 / 3)), 8)
-    rank = jnp.cumulative_sum(jnp.diff(sample.values) > 0, dtype=int, include_initial=True)
-    values = sample.values.at[jnp.searchsorted(rank, jnp.arange(most))].get(mode="clip")
-    mass = sample.tally(jnp.append(values, values[-1] + 1) - 0.5).mass
-    # The slots beyond the last value repeat it, and have no width until the very last.
-    left, right = values - 0.5, jnp.minimum(values + 0.5, jnp.append(values[1:], jnp.inf) - 0.5)
-    bars = jnp.stack([left, left, right, right], -1).ravel()
-    heights = jnp.outer(mass, jnp.array([0, 1, 1, 0], mass.dtype)).ravel()
-    count = max(len(bars), len(offsets))
-    few = rank[-1] < most
-    # Far enough out, floats have no room for a bar of width one.
-    heights = jnp.where((sample.grain(values) <= 1).all(), heights, jnp.nan)
-    return (
-        jnp.where(few, _extended(bars, count), _extended(offsets, count)),
-        jnp.where(few, _extended(heights, count), _extended(density, count)),
+
+def _closed(opened: Estimate, low: Any, high: Any) -> Estimate:
+    """An estimate on a turn that begins within (`low`, `high`), moved back between the two."""
+    xp, angles, density = namespace(opened, low, high), opened.offsets, opened.density
+    low, high = (
+        ((end - opened.origin[..., None]) / opened.unit[..., None]).astype(angles.dtype)
+        for end in (low, high)
     )
 
+    def joined(*parts: Any) -> Any:
+        return xp.concatenate(parts, -1)
 
-def _extended(array: Array, count: int | None = None) -> Array:
-    """`array` with its last node repeated up to `count` nodes, or twice."""
-    extra = 2 if count is None else count - array.shape[-1]
-    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], mode="edge")
+    # The needle of equal draws does not reach around the circle, so it has to come down to zero.
+    reaches = ~opened.is_point[..., None]
+    angles = joined(angles[..., :1], angles, angles[..., -1:])
+    density = joined(reaches * density[..., :1], density, reaches * density[..., -1:])
 
-
-def _wrapped(draws: Draws, start: Array) -> Draws:
-    """The angles within the turn that begins at `start`."""
-    turn = draws.high - draws.low
-    values = draws.values - turn * jnp.floor((draws.values - start) / turn)
-    return Draws(jnp.clip(values, start, start + turn), draws.weights, start, start + turn)
-
-
-def _closed(opened: Estimate, low: Array, high: Array) -> Estimate:
-    """An estimate on a turn that begins within (`low`, `high`), moved back between the two."""
-    angles = opened.origin + opened.offsets
-    seam = jnp.interp(high, angles, opened.density)
-    beyond = angles >= high
-    angles = jnp.where(beyond, jnp.minimum(low + (angles - high), angles[0]), angles)
-    angles, density = (jnp.roll(a, beyond.sum()) for a in (angles, opened.density))
+    beyond, count = angles >= high, angles.shape[-1]
+    after = xp.clip((~beyond).sum(-1, keepdims=True), 1, count - 1)
+    y0, y1, p0, p1 = (
+        xp.take_along_axis(a, at, -1) for a in (angles, density) for at in (after - 1, after)
+    )
+    seam = p0 + (p1 - p0) * xp.clip((high - y0) / xp.where(y1 > y0, y1 - y0, 1), 0, 1)
+    seam = xp.where(beyond.any(-1, keepdims=True), seam, density[..., -1:])
+    angles = xp.where(beyond, xp.minimum(low + (angles - high), angles[..., :1]), angles)
+    order = (np.arange(count) - beyond.sum(-1, keepdims=True)) % count
+    angles, density = (xp.take_along_axis(a, order, -1) for a in (angles, density))
+    angles, density = joined(low, xp.clip(angles, low, high), high), joined(seam, density, seam)
     return opened._replace(
-        origin=jnp.zeros_like(low),
-        offsets=jnp.hstack([low, jnp.clip(angles, low, high), high]),
-        density=jnp.hstack([seam, density, seam]),
+        offsets=angles,
+        density=density / xp.trapezoid(density, angles)[..., None],
+        ends=joined(low, high),
+        atoms=xp.where(opened.atoms >= high, low + (opened.atoms - high), opened.atoms),
     )

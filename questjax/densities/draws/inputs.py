@@ -1,14 +1,15 @@
 """Checks of a user's draws, weights and bounds, and their way from the host into floats."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from questjax.densities.arguments import as_float, common_shape, is_traced, require
+from questjax.densities.arguments import common_shape, is_traced, require
+from questjax.densities.draws.containers import namespace, numbers
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -20,15 +21,18 @@ FEW_FLOATS = 8
 TINY = 1e-25
 # Up to here float32 has room for the halves between whole numbers, and for a few floats more.
 LARGEST_WHOLE = 2**21
+# Fewer draws than this show no shape, whatever is asked of them.
+FEWEST_DRAWS = 10
 
 
 class Draws(NamedTuple):
     """Arrays that broadcast to batch + (draw,). A missing bound is infinite."""
 
-    values: Array
-    weights: Array | None
-    low: Array
-    high: Array
+    values: Any
+    weights: Any
+    low: Any
+    high: Any
+    whole: Any  # whether a row holds whole numbers
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -38,50 +42,92 @@ class Draws(NamedTuple):
 def checked(
     draws: Any, weights: Any, bounds: Bounds | None, circular: bool, skip_nan: bool
 ) -> tuple[Draws, np.ndarray | None]:
-    """The draws on the device, and the origin taken from each row if a cast would lose it."""
-    draws = _numbers(draws, "draws")
+    """An array of draws in JAX's precision, and the origin taken from each row before the cast."""
     if not draws.shape or not draws.shape[-1]:
         raise ValueError(f"draws need a last axis of at least one draw, not shape {draws.shape}")
-    low, high = _ends(bounds, circular)
+    low, high = checked_bounds(bounds, circular)
     shapes = {"draws": draws.shape[:-1], "bounds[0]": low.shape[:-1], "bounds[1]": high.shape[:-1]}
     if weights is not None:
-        weights = _checked_weights(weights, draws.shape)
+        weights = checked_weights(weights, draws.shape)
         shapes["weights"] = weights.shape[:-1]
     rank = 1 + len(common_shape(**{f"batch of {name}": shape for name, shape in shapes.items()}))
-    _check_values(draws, weights, (None if circular else (low, high)), skip_nan)
+    check_values(draws, weights, (None if circular else (low, high)), skip_nan)
 
-    origin = None
-    if isinstance(draws, np.ndarray) and _is_lost_in_cast(draws):
+    origin, whole = None, _is_whole(draws, weights)
+    if isinstance(draws, np.ndarray) and (_is_lost_in_cast(draws) or _are_far_counts(draws, whole)):
         draws, origin = _centred(draws)
         low, high = low - origin, high - origin
-    values = jnp.asarray(draws) if draws.dtype.kind in "iu" else as_float(draws)
-    found = Draws(values, weights, as_float(low), as_float(high))
+        whole = _is_whole(draws, weights) & whole
+    if draws.dtype.kind in "iu":
+        draws = draws.astype(jax.dtypes.canonicalize_dtype(draws.dtype), copy=False)
+    else:
+        draws = floats(draws)
+    found = Draws(draws, weights, floats(low), floats(high), whole)
     return jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), found), origin
 
 
-def _numbers(value: Any, name: str) -> Any:
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = (
-            jnp.asarray(value)
-            if is_traced(value) or isinstance(value, Array)
-            else np.asarray(value)
+def floats(array: Any) -> Any:
+    """`array` in JAX's precision, and at least in float32."""
+    dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(float)
+    dtype = jax.dtypes.canonicalize_dtype(dtype if dtype.itemsize > 4 else np.float32)
+    with np.errstate(over="ignore"):  # a bound beyond all floats is none
+        return array.astype(dtype, copy=False)
+
+
+def warn_if_few(draws: Draws, skip_nan: bool, alpha: Any = None) -> None:
+    """Warn if a row cannot show a region, or, with no `alpha`, if the draws seem to lie elsewhere.
+
+    Even the whole range of n draws leaves 2 / (n + 1) of the mass outside, on average.
+    """
+    *batch, count = draws.values.shape
+    worth = count
+    if (skip_nan or draws.weights is not None) and not is_traced((draws.values, draws.weights)):
+        weights = ~np.isnan(draws.values) * (1.0 if draws.weights is None else draws.weights)
+        weights = weights / weights.max(-1, keepdims=True)
+        worth = round(np.min(weights.sum(-1) ** 2 / (weights**2).sum(-1), initial=count))
+    longer = max(batch, default=0) > count
+    needed = FEWEST_DRAWS if longer or alpha is not None else 0
+    if alpha is not None and not is_traced(alpha):
+        needed = max(needed, round(2 / float(np.min(np.asarray(alpha, float), initial=1))) - 1)
+    if worth < needed:
+        have = f"{count} draws" + (f", which in one row count for {worth}," * (worth < count))
+        advice = f" If they lie along another axis of {(*batch, count)}, name it by axis=."
+        warnings.warn(
+            f"{have} are too few: it takes at least {needed} for a region to hold the mass that "
+            f"it should.{advice * longer}",
+            stacklevel=3,
         )
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}")
-    return array.astype(np.int32) if array.dtype == bool else array
 
 
-def _ends(bounds: Bounds | None, circular: bool) -> tuple[Any, Any]:
+def _is_whole(draws: Any, weights: Any) -> Any:
+    """For each row, whether it has an integer type, or floats that are whole and not all equal."""
+    if draws.dtype.kind in "iu":
+        return np.ones((1,), bool)
+    xp = namespace(draws, weights)
+    ignored = xp.isnan(draws) if weights is None else xp.isnan(draws) | (weights == 0)
+    whole = ((draws == xp.round(draws)) | ignored).all(-1, keepdims=True)
+    if xp is np and not whole.any():
+        return whole
+    least = xp.where(ignored, np.inf, draws).min(-1, keepdims=True)
+    most = xp.where(ignored, -np.inf, draws).max(-1, keepdims=True)
+    # Far enough out, every float is whole.
+    meant = xp.maximum(-least, most) * float(jnp.finfo(draws.dtype).eps) < 1 / 4
+    return whole & meant & (least < most) & (most - least <= LARGEST_WHOLE)
+
+
+def _are_far_counts(draws: np.ndarray, whole: Any) -> bool:
+    if draws.dtype.kind != "f" or floats(draws[..., :0]).dtype == draws.dtype or is_traced(whole):
+        return False
+    return bool(whole.any() and (whole & (np.abs(draws) > LARGEST_WHOLE)).any())
+
+
+def checked_bounds(bounds: Bounds | None, circular: bool) -> tuple[Any, Any]:
     if bounds is None:
         bounds = (-np.pi, np.pi) if circular else (None, None)
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}")
     low, high = (
-        _numbers(missing if end is None else end, "bounds")[..., None] * 1.0
+        numbers(missing if end is None else end, "bounds")[..., None] * 1.0
         for end, missing in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     common_shape(**{"bounds[0]": low.shape[:-1], "bounds[1]": high.shape[:-1]})
@@ -93,8 +139,7 @@ def _ends(bounds: Bounds | None, circular: bool) -> tuple[Any, Any]:
     return low, high
 
 
-def _checked_weights(weights: Any, shape: tuple[int, ...]) -> Array:
-    weights = _numbers(weights, "weights")
+def checked_weights(weights: Any, shape: tuple[int, ...]) -> Any:
     if weights.shape[-1:] != shape[-1:]:
         raise ValueError(
             f"weights need one entry for each draw on their last axis; they have shape "
@@ -104,10 +149,11 @@ def _checked_weights(weights: Any, shape: tuple[int, ...]) -> Array:
     require(weights, lambda w: w.max(-1) > 0, "weights must not all be zero")
     # Scaled before the cast, since likelihoods on the host may lie beyond float32's range.
     host = isinstance(weights, np.ndarray)
-    return as_float(weights / weights.max(-1, keepdims=True) if host else weights)
+    return floats(weights / weights.max(-1, keepdims=True) if host else weights)
 
 
-def _check_values(draws: Any, weights: Array | None, bounds: Any, skip_nan: bool) -> None:
+def check_values(draws: Any, weights: Any, bounds: Any, skip_nan: bool | None) -> None:
+    """Refuse draws that are not finite or not within bounds. `skip_nan` is None if not offered."""
     if is_traced(draws):
         return
     values = np.asarray(draws)
@@ -116,7 +162,11 @@ def _check_values(draws: Any, weights: Array | None, bounds: Any, skip_nan: bool
         for f in ((np.fmin, np.fmax) if skip_nan else (np.minimum, np.maximum))
     )
     if np.isnan(least).any():
-        advice = "one row has nothing else" if skip_nan else "pass skip_nan=True to leave those out"
+        advice = {
+            True: "one row has nothing else",
+            False: "pass skip_nan=True to leave those out",
+            None: "leave those out",
+        }[skip_nan]
         raise ValueError(f"draws hold NaN: {advice}")
     limit = jnp.finfo(jax.dtypes.canonicalize_dtype(np.float64)).max / 4
     if (least < -limit).any() or (most > limit).any():

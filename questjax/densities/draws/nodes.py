@@ -4,11 +4,16 @@ The reach is the distance from y within which a fixed share of the draws lies. S
 masses in the bulk, and widen geometrically into tails and gaps, whatever the scale of each.
 """
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from questjax.densities.draws.sample import Sample
 
+# There are few numbers of cells, since the engine is compiled for each.
+CELLS = (64, 96, 128, 192, 256, 384)
 # The reach spans about this many cells' worth of draws, and is taken from this many quantiles a
 # cell. More quantiles would change nothing but the smallest cluster that is seen.
 REACH_CELLS = 12
@@ -27,15 +32,17 @@ TIED_CLUSTER_DRAWS = 6.0
 
 def cell_count(draws: int) -> int:
     """It grows like n^(1/5), as a kernel's bandwidth shrinks: 96 for a thousand draws."""
-    return max(64, 8 * round(3 * draws**0.2))
+    return min(CELLS, key=lambda cells: abs(math.log(cells / (24 * draws**0.2))))
 
 
-def place(sample: Sample, low: Array, high: Array) -> Array:
+def place(sample: Sample, low: Array, high: Array, cells: int) -> Array:
     """Ascending nodes from `low` to `high`."""
-    draws = len(sample.values)
-    cells = cell_count(draws)
-    points = sample.quantiles(max(min(draws, QUANTILES_PER_CELL * cells), 2))
-    reach = _reach(sample, points, max(round(len(points) * REACH_CELLS / cells), 1))
+    # No more quantiles are used than there are draws. The rest repeat the last.
+    used = jnp.clip(sample.count, 2, QUANTILES_PER_CELL * cells)
+    index = jnp.minimum(jnp.arange(QUANTILES_PER_CELL * cells), used - 1)
+    points = sample.quantiles(jnp.where(index == used - 1, 1, index / (used - 1).astype(low.dtype)))
+    steps = jnp.maximum(jnp.round(used * REACH_CELLS / cells).astype(int), 1)
+    reach = _reach(sample, points, index, steps)
     reach = jnp.hstack([reach[0] + (points[0] - low), reach, reach[-1] + (high - points[-1])])
     points = jnp.hstack([low, points, high])
 
@@ -57,21 +64,21 @@ def place(sample: Sample, low: Array, high: Array) -> Array:
     return jnp.hstack([low, jnp.clip(inner, points[at], points[at + 1]), high])
 
 
-def _reach(sample: Sample, points: Array, steps: int) -> Array:
+def _reach(sample: Sample, points: Array, index: Array, steps: Array) -> Array:
     """The distance to the point `steps` away, or less within a cluster of fewer points."""
+    used = (index[-1] + 1).astype(points.dtype)
+    halvings = np.arange((QUANTILES_PER_CELL * REACH_CELLS).bit_length())
+    halved = (steps >> halvings)[:, None]
 
-    def distance(steps: int) -> Array:
-        spans = points[steps:] - points[:-steps]
-        before, after = (
-            jnp.pad(spans, side, constant_values=jnp.inf) for side in ((steps, 0), (0, steps))
-        )
-        return jnp.minimum(before, after)
+    away = jnp.concatenate([halved, 2 * halved[1:]])
+    beyond = jnp.pad(
+        jnp.where(index == jnp.arange(len(index)), points, jnp.inf), (0, 1), constant_values=jnp.inf
+    )
+    after = beyond.at[index + away].get(mode="clip") - points
+    before = jnp.where(index >= away, points - points.at[index - away].get(mode="clip"), jnp.inf)
+    reach, narrower, wider = jnp.split(jnp.minimum(before, after), [1, len(halved)])
 
-    reach, chance = distance(steps), CHANCE / len(points) ** 2
-    while steps := steps // 2:
-        narrower, wider = distance(steps), distance(2 * steps)
-        draws = steps * sample.size / len(points)
-        enough = draws >= jnp.where(narrower > 0, CLUSTER_DRAWS, TIED_CLUSTER_DRAWS)
-        clustered = enough & (narrower < CLUSTER_RATIO * chance ** (1 / draws) * wider)
-        reach = jnp.where(clustered, narrower, reach)
-    return jnp.maximum(reach, sample.grain(points))
+    draws = halved[1:] * sample.size / used
+    enough = draws >= jnp.where(narrower > 0, CLUSTER_DRAWS, TIED_CLUSTER_DRAWS)
+    clustered = enough & (narrower < CLUSTER_RATIO * (CHANCE / used**2) ** (1 / draws) * wider)
+    return jnp.maximum(jnp.where(clustered, narrower, reach).min(0), sample.grain(points))

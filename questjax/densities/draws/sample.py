@@ -10,6 +10,8 @@ ON_LATTICE = 0.25
 # Fewer values than this are no sign of rounding, so each is spread over a small part of the gap.
 LATTICE_VALUES = 4
 UNROUNDED_SPREAD = 1 / 16
+# The values themselves are a lattice if half the gaps, and this many, are the smallest.
+LATTICE_GAPS = 3
 # Nodes must be this many floats apart to describe a shape.
 FLOATS = 4
 
@@ -24,44 +26,48 @@ class Tally(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Ascending draws. Any that have no weight come last, and equal the largest that has."""
+    """The first `count` values are ascending draws. The rest repeat the last, with no weight."""
 
     values: Array
     weights: Array | None
+    count: Array
     pitch: Array  # the width that each draw is spread over, which undoes rounding
     repetition: Array
+    recurring: Array  # whether most values were drawn more than once
+    lattice: Array  # whether those values are also evenly spaced
 
     @property
     def size(self) -> Array:
         """Kish's effective number of draws, less what repeats take away."""
         if self.weights is None:
-            return len(self.values) / self.repetition
+            return self.count / self.repetition
         return self.weights.sum() ** 2 / (self.weights**2).sum() / self.repetition
 
     def grain(self, at: Array) -> Array:
         """The finest detail that the draws can show near `at`."""
         return jnp.maximum(self.pitch, FLOATS * jnp.finfo(at.dtype).eps * jnp.abs(at))
 
-    def quantiles(self, count: int) -> Array:
-        """Draws at `count` even steps of weight, from the smallest to the largest."""
-        steps = jnp.linspace(0, 1, count, dtype=self.values.dtype)
+    def quantiles(self, shares: Array) -> Array:
+        """The draws at these `shares` of the way from the smallest to the largest, by weight."""
         if self.weights is None:
-            index = (0.5 + steps * (len(self.values) - 1)).astype(int)
-        else:
-            ends = jnp.cumsum(self.weights)
-            first, last = self.weights[0] / 2, self.weights[(self.weights > 0).sum() - 1] / 2
-            index = jnp.searchsorted(ends, first + steps * (ends[-1] - first - last), "right")
-        return self.values.at[index.at[0].set(0).at[-1].set(len(self.values))].get(mode="clip")
+            return self.values.at[(0.5 + shares * (self.count - 1)).astype(int)].get(mode="clip")
+        ends, weighs = jnp.cumsum(self.weights), self.weights > 0
+        first, last = weighs.argmax(), len(weighs) - 1 - weighs[::-1].argmax()
+        start, stop = self.weights[first] / 2, ends[-1] - self.weights[last] / 2
+        index = jnp.searchsorted(ends, start + shares * (stop - start), "right")
+        index = jnp.where(shares == 0, first, jnp.where(shares == 1, last, index))
+        return self.values[jnp.clip(index, first, last)]
 
     def tally(self, edges: Array) -> Tally:
         """The draws between `edges`. The outer two cells take whatever spreads beyond them."""
         values, inner = lax.stop_gradient((self.values, edges[1:-1]))
         pitch = lax.stop_gradient(self.grain(inner))
         start, stop = jnp.searchsorted(values, jnp.stack([inner - pitch / 2, inner + pitch / 2]))
+        start, stop = jnp.minimum(start, self.count), jnp.minimum(stop, self.count)
         # The draws from `start` to `stop` straddle the edge, and are all the same value.
         passed = jnp.clip(0.5 + (inner - values.at[start].get(mode="clip")) / pitch, 0, 1)
 
-        def between(before: Array, after: Array, whole: Array | int) -> Array:
+        def between(before: Array, after: Array, whole: Array) -> Array:
             below = before + passed * (after - before)
             return jnp.maximum(jnp.diff(below, prepend=0, append=whole), 0)
 
@@ -70,19 +76,21 @@ class Sample(NamedTuple):
             return between(running[start], running[stop], running[-1])
 
         if self.weights is None:
-            mass, squares = between(start, stop, len(values)) / len(values), None
+            mass, squares = between(start, stop, self.count) / self.count, None
         else:
             total = self.weights.sum()
             mass, squares = summed(self.weights) / total, summed(self.weights**2) / total**2
         return Tally(mass, squares, self.size, self.repetition)
 
 
-def describe(values: Array, weights: Array | None, whole: bool) -> Sample:
+def describe(values: Array, weights: Array | None, count: Array, whole: Array | bool) -> Sample:
     """Tell rounding, whose ties are independent draws, from repeats such as a sampler's."""
     gaps = jnp.diff(values, append=values[-1])
     differs = gaps > 0
     smallest = jnp.where(differs, gaps, values[-1] - values[0]).min()
-    ties = ~differs[:-1] if weights is None else ~differs[:-1] & (weights[1:] > 0)
+    ties = ~differs[:-1] & (
+        jnp.arange(1, len(values)) < count if weights is None else weights[1:] > 0
+    )
     runs = ties & jnp.append(True, differs[:-1])[:-1]
     steps, short, tied, repeated = (
         a.astype(values.dtype).sum()
@@ -92,6 +100,7 @@ def describe(values: Array, weights: Array | None, whole: bool) -> Sample:
     # Rejections give runs of geometric length. Counting runs too keeps an atom out of the rate.
     rate = jnp.where(rounded, 0, jnp.minimum(repeated / (steps + 1), tied / (tied + steps + 1)))
     pitch = jnp.where(steps + 1 < LATTICE_VALUES, UNROUNDED_SPREAD * smallest, smallest)
-    return Sample(
-        values, weights, jnp.ones_like(pitch) if whole else pitch, (1 + rate) / (1 - rate)
-    )
+    recurring = 2 * repeated > steps
+    lattice = recurring & (short >= jnp.maximum(steps / 2, LATTICE_GAPS))
+    pitch, repetition = jnp.where(whole, 1, pitch), (1 + rate) / (1 - rate)
+    return Sample(values, weights, count, pitch, repetition, recurring, lattice | whole)

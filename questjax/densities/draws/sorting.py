@@ -12,7 +12,7 @@ NETWORK_ROWS = 8
 
 @jax.custom_jvp
 def sort_rows(values: Array) -> Array:
-    """Each row of a matrix without NaN, ascending."""
+    """Each row of a traced matrix without NaN, ascending."""
     integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     # XLA has a fast sort for integers alone.
     keys = _order_bits(lax.bitcast_convert_type(values, integer))
