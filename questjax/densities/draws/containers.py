@@ -31,11 +31,19 @@ class Scalars(NamedTuple):
     def stacked(self) -> Any:
         return namespace(self.values).concatenate(self.values)
 
-    def bounds(self, named: Mapping[Hashable, Any] | None) -> list[Any]:
-        """The pair of bounds of each scalar, from pairs by label or by variable."""
+    def rows(self) -> list[Any]:
+        return [row for variable in self.values for row in variable]
+
+    def bounds(self, named: Any) -> list[Any]:
+        """The pair of bounds of each scalar, from pairs by label, by variable or in order."""
         named = {} if named is None else named
         if not isinstance(named, Mapping):
-            raise ValueError("bounds must map names to pairs, as in {'tau': (0, None)}")
+            if not isinstance(named, list) or len(named) != len(self.labels):
+                raise ValueError(
+                    "bounds must map names to pairs, as in {'tau': (0, None)}, "
+                    f"or list a pair for each of the {len(self.labels)} scalars"
+                )
+            return named
         if unknown := [name for name in named if name not in self.labels + self.variables]:
             raise ValueError(f"bounds has names that draws lack: {unknown}")
         return [

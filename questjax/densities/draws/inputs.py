@@ -66,6 +66,17 @@ def checked(
     return jax.tree.map(lambda a: a.reshape((1,) * (rank - a.ndim) + a.shape), found), origin
 
 
+def checked_scalar(
+    label: Any, draws: np.ndarray, weights: Any, bounds: Bounds | None
+) -> tuple[Draws, np.ndarray | None]:
+    """`checked` for one of several named scalars, with its name in any error."""
+    try:
+        check_values(draws, None, None, skip_nan=None)
+        return checked(draws, weights, bounds, False, False)
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from None
+
+
 def floats(array: Any) -> Any:
     """`array` in JAX's precision, and at least in float32."""
     dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(float)

@@ -1,0 +1,1 @@
+"""From draws of two or three coordinates to a density: check them, fit kernels, match the mass."""
