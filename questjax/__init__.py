@@ -2,6 +2,7 @@
 
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
+from questjax.densities.joint.density import JointKernelDensity
 from questjax.densities.kernel import KernelDensity
 from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
@@ -18,6 +19,7 @@ from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.posterior.members import posterior_members
+from questjax.posterior.summary import summary
 from questjax.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.regions.draws import hdr_of_draws
 from questjax.regions.hdr import Region, hdr
@@ -27,6 +29,7 @@ from questjax.regions.places import hdr_level, mode
 __all__ = [
     "GaussianMixture",
     "GridDensity",
+    "JointKernelDensity",
     "KernelDensity",
     "Landmarks",
     "Region",
@@ -52,6 +55,7 @@ __all__ = [
     "posterior_volume",
     "predictive",
     "spread_equivalent",
+    "summary",
     "total_uncertainty",
     "uncertainty",
 ]

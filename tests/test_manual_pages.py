@@ -23,7 +23,7 @@ def test_the_readmes_example():
     np.testing.assert_allclose(region.volume, 1.316, rtol=0.1)
 
 
-@pytest.mark.parametrize("page", ["docs/measures.md", "docs/densities.md"])
+@pytest.mark.parametrize("page", ["docs/measures.md", "docs/densities.md", "docs/draws.md"])
 def test_examples_that_assert_their_results(page):
     code = "\n".join(examples(page))
     assert "assert" in code

@@ -1,8 +1,13 @@
+import datetime
+
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
+import polars as pl
 import pytest
-from matplotlib import pyplot
+from matplotlib import dates, pyplot
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 import questjax as qj
 from questjax import plot
@@ -106,6 +111,82 @@ def test_bands_show_tied_rows_and_unbounded_pieces(ax):
     assert not covered(band, 4.8, 2.5)
 
 
+DAYS = pd.date_range("2024-03-01", periods=3)
+DATES = {
+    "numpy": DAYS.values.astype("datetime64[ns]"),
+    "numpy days": DAYS.values.astype("datetime64[D]"),
+    "pandas, with a zone": pd.Series(DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo")),
+    "periods": DAYS.to_period("D"),
+    "polars": pl.Series(list(DAYS.date)),
+    "python": list(DAYS.date),
+}
+
+
+@pytest.mark.parametrize("kind", DATES)
+def test_dates_make_an_axis_of_dates(ax, kind):
+    x = DATES[kind]
+    plot.bands(x, [[[0, 1]]] * 3, mode=[0.5] * 3, observed=(x, [0, 1, 2]), ax=ax)
+    plot.curves(x, {"trend": [0, 1, 2]}, xlabel="", ylabel="", ax=ax)
+    first = dates.date2num(datetime.date(2024, 3, 1))
+    np.testing.assert_allclose(ax.dataLim.intervalx, [first, first + 2])
+    assert covered(ax.collections[-1], first + 1.2, 0.5)
+    ax.figure.draw_without_rendering()
+    assert "2024" in ax.xaxis.get_offset_text().get_text()
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_a_row_with_no_date_is_left_out(ax, zone):
+    x = pd.Series(DAYS.insert(0, pd.NaT).tz_localize(zone))
+    plot.bands(x, [[[5, 6]]] + [[[0, 1]]] * 3, ax=ax)
+    assert ax.dataLim.y1 == 1 and ax.dataLim.width == 2
+
+
+def share_within(collection, points):
+    """By the even-odd rule, since a region may have several pieces and holes."""
+    rings = [ring for path in collection.get_paths() for ring in path.to_polygons()]
+    return np.mean(sum(Path(ring).contains_points(points) for ring in rings) % 2)
+
+
+def test_a_corner_plots_regions_hold_what_their_labels_say():
+    def sample(count, rng):
+        a = rng.normal(size=count)
+        bent = 1.7e9 + a**2 + 0.3 * rng.normal(size=count)
+        return {
+            "a": a + 9 * rng.integers(2, size=count),
+            PRICE: bent,
+            "tau": rng.exponential(size=count),
+        }
+
+    rng = np.random.default_rng(0)
+    figure = plot.corner(sample(1000, rng), bounds={"tau": (0, None)})
+    fresh = np.column_stack(list(sample(5000, rng).values()))
+    for ax in figure.axes:
+        y, x = ax.get_subplotspec().rowspan.start, ax.get_subplotspec().colspan.start
+        if x == y:
+            ends = [each.get_paths()[0].get_extents().intervalx for each in ax.collections[:-1]]
+            depth = sum((low <= fresh[:, x]) & (fresh[:, x] <= high) for low, high in ends)
+            held = [np.mean(depth >= 1), np.mean(depth >= 2)]
+        else:
+            held = [share_within(each, fresh[:, [x, y]]) for each in ax.collections[:2]]
+        # Three standard errors of a share of 1,000 draws.
+        assert (np.abs(np.subtract(held, [0.9, 0.5])) < [0.03, 0.05]).all()
+        if y == 2 and x < y:
+            assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == 0
+    assert [t.get_text() for t in figure.legends[0].get_texts()] == ["90 % region", "50 % region"]
+    assert PRICE in [ax.get_xlabel() for ax in figure.axes]
+    figure.draw_without_rendering()
+    pyplot.close(figure)
+
+
+def test_a_pair_with_no_joint_density_is_shown_as_dots():
+    draws = np.random.default_rng(0).normal(size=(1000, 1)) * [1, 2]
+    figure = plot.corner(draws, 0.1, labels=["x", "twice"])
+    pair = figure.axes[1]
+    assert pair.get_title() == "no joint density" and pair.get_ylabel() == "twice"
+    np.testing.assert_array_equal(pair.collections[0].get_offsets(), draws)
+    pyplot.close(figure)
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
@@ -116,6 +197,9 @@ def test_bands_show_tied_rows_and_unbounded_pieces(ax):
         (lambda ax: plot.coverage_curves({"a": [1, 2]}, ax=ax), "distribution"),
         (lambda ax: plot.bands([0, 1], [[0, 1], [0, 1]], ax=ax), "intervals"),
         (lambda ax: plot.calibration([0.5], {"a": [0.5]}, count=0, ax=ax), "count"),
+        (lambda ax: plot.bands(DAYS - DAYS[0], [[[0, 1]]] * 3, ax=ax), "durations"),
+        (lambda ax: plot.corner(np.ones((3, 4000))), "axis="),
+        (lambda ax: plot.corner(np.ones((100, 2)), labels=["a"]), "labels"),
     ],
 )
 def test_bad_arguments_are_named(ax, draw, message):

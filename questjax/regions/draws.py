@@ -1,6 +1,6 @@
 """Highest density regions from draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -9,13 +9,25 @@ from questjax.densities.arguments import is_traced, require
 from questjax.densities.draws import containers, inputs
 from questjax.densities.draws.containers import Axis, namespace
 from questjax.densities.draws.estimate import Estimate, estimate
-from questjax.densities.draws.inputs import Bounds
+from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.kernel import on_nodes
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
+# A table or a picture takes no `max_intervals`, and has room for this many pieces.
+MOST_PIECES = 64
+
+
+class Margin(NamedTuple):
+    """Estimates for the draws of one scalar, on the host and in float64."""
+
+    grid: np.ndarray
+    density: np.ndarray  # at the nodes of `grid`
+    atoms: np.ndarray  # padded with NaN
+    whole: np.ndarray  # whether the draws were counted
+    region: Region
 
 
 def hdr_of_draws(
@@ -44,7 +56,7 @@ def hdr_of_draws(
     check_alpha(alpha)
     inputs.warn_if_few(checked, skip_nan, alpha)
     found = estimate(checked, circular=circular, skip_nan=skip_nan, counting=True)
-    region = regions_of(found, alpha, max_intervals)
+    region = _regions(found, alpha, max_intervals)
     if centre is None:
         return containers.to_device(region)
     if is_traced(region):
@@ -58,7 +70,18 @@ def hdr_of_draws(
     return containers.to_device(region)._replace(intervals=ends)
 
 
-def regions_of(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
+def margin(draws: Draws, centre: np.ndarray | None, alpha: ArrayLike) -> Margin:
+    """The estimate and the regions of what `inputs.checked` returned for one scalar."""
+    found = estimate(draws, circular=False, skip_nan=False, counting=True)
+    region = _regions(found, alpha, MOST_PIECES)
+    shift = 0.0 if centre is None else centre.item()
+    origin, unit = (a[..., None].astype(float) for a in (found.origin, found.unit))
+    grid, atoms = (shift + origin + unit * a for a in (found.offsets, found.atoms))
+    region = region._replace(intervals=shift + np.asarray(region.intervals, float))
+    return Margin(grid, found.density / unit, atoms, found.whole, region)
+
+
+def _regions(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
     """The regions of an estimate, in the draws' own units; NumPy arrays unless they are traced."""
     region = hdr(on_nodes(found.offsets, found.density), alpha, max_intervals=max_intervals)
     xp, rank = namespace(region), np.ndim(found.origin)
