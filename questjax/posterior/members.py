@@ -3,34 +3,23 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import (
-    Distribution,
-    ExpandedDistribution,
-    Independent,
-    MaskedDistribution,
-)
-from numpyro.ops.provenance import eval_provenance
+from numpyro.distributions import Distribution
 
+from questjax.densities import structure
 from questjax.densities.arguments import is_traced
-from questjax.posterior.parameters import Shape, parameters, rebuild
-from questjax.posterior.sites import (
-    bind,
-    find_parents,
-    find_sites,
-    listed,
-    read_draws,
-    require_mapping,
-    run,
-)
+from questjax.densities.predictive import predictive
+from questjax.posterior.draws import require_draws
+from questjax.posterior.noise import distribution_of, find_ancestors
+from questjax.posterior.parameters import Shape, unwrap
+from questjax.posterior.simulation import COMPONENTS, check_options, simulate
+from questjax.posterior.sites import bind, find_sites, listed
+from questjax.posterior.stacking import ByDraw, Draw, Layout, find_layout, stacks_rightly, unless
 
-# Far above the rounding of two routes to one log density, far below a misplaced axis.
-AGREEMENT = 1e-2
-
-_CONSTANT = "site {!r} has the same distribution under every draw, so it has no members"
+NORMALS = dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.GaussianRandomWalk
 
 
 def posterior_members(
@@ -40,14 +29,21 @@ def posterior_members(
     site: str,
     model_args: tuple = (),
     model_kwargs: Mapping[str, Any] | None = None,
+    key: Array | None = None,
+    components: int = COMPONENTS,
+    joint: bool | None = None,
 ) -> Distribution:
     """The distribution of `site` under each draw, with the draws on a new last batch axis.
 
     `model_args` and `model_kwargs` hold the new inputs. `draws` maps each latent site to an array
     of shape (draws, ...) or (chains, draws, ...); other entries are ignored. The result is of the
-    site's own family, without its plates, mask and `to_event`.
+    site's own family, without its plates, mask and `to_event`. `joint=True` keeps the `to_event`,
+    and `joint=False` takes a multivariate normal or Student-t apart too, into its margins.
 
-    >>> import numpyro, numpyro.distributions as dist
+    What the model samples and the draws don't fix, such as earlier outcomes or a new group's
+    effect, is noise. It needs a `key`, and each member is then a mixture of `components` over it.
+
+    >>> import numpyro
     >>> def model(x, y=None):
     ...     slope = numpyro.sample("slope", dist.Normal())
     ...     numpyro.sample("y", dist.Normal(slope * x, 0.5), obs=y)
@@ -55,113 +51,54 @@ def posterior_members(
     >>> posterior_members(model, draws, site="y", model_args=(x,)).mean.tolist()
     [[1.0, 2.0, 3.0], [10.0, 20.0, 30.0]]
     """
-    require_mapping(draws)
+    check_options(key, components)
     bound = bind(model, model_args, model_kwargs)
     sites = find_sites(bound)
+    require_draws(draws, sites)
     if site not in sites.values:
         raise ValueError(
             f"site {site!r} is not a sample site of the model, which has {listed(sites.values)}"
         )
-    # A site on which no other depends is one more outcome: it needs no draws, and those that it
-    # has may belong to other inputs.
-    parents = find_parents(bound, sites, sites.latent)
-    names = [name for name in sites.latent if name in parents and name != site]
-    if not names:
-        raise ValueError(_CONSTANT.format(site))
-    flat = {
-        name: array.reshape(-1, *array.shape[2:])
-        for name, array in read_draws(draws, sites, names).items()
-    }
-    unused = {name: sites.values[name] for name in sites.latent if name not in parents}
-
-    def likelihood(draw: dict[str, Array], index: Any) -> Distribution:
-        zeros = {name: jnp.zeros(value.shape, value.dtype) for name, value in unused.items()}
-        # Each draw has its own seed, for a series whose steps depend on its earlier values.
-        return run(bound, draw | zeros, jax.random.key(index))[site]["fn"]
-
-    return _stack(site, likelihood, flat, sites.batch_size)
-
-
-def _stack(
-    site: str,
-    likelihood: Callable[[dict[str, Array], Any], Distribution],
-    draws: dict[str, Array],
-    batch_size: int,
-) -> Distribution:
-    """`likelihood` of every draw as one distribution. Arrays that all draws share stay small."""
-    count = len(next(iter(draws.values())))
-    last = {name: array[-1] for name, array in draws.items()}, count - 1
-    reference = likelihood(*last)
-    family, rows = _unwrap(reference)
-
-    def arrays(inputs: tuple[dict[str, Array], Any]) -> list[Array]:
-        return parameters(_unwrap(likelihood(*inputs))[0])
-
-    varies = [bool(source) for source in eval_provenance(arrays, inputs=last)]
-    if not any(varies):
-        raise ValueError(_CONSTANT.format(site))
-
-    @jax.jit
-    def varying_arrays(draws: dict[str, Array]) -> list[Array]:
-        def one(inputs: tuple[dict[str, Array], Any]) -> list[Array]:
-            return [array for array, keep in zip(arrays(inputs), varies, strict=True) if keep]
-
-        return jax.lax.map(one, (draws, jnp.arange(count)), batch_size=batch_size)
-
-    flags, stacked = iter(varies), iter(varying_arrays(draws))
-    # Where only a plate supplies the rows, the parameters must take them on.
-    lead = () if family.batch_shape == rows else rows
-
-    def new_batch_shape(shape: Shape, inner: int) -> Shape:
-        shape = (1,) * (inner - len(shape)) + shape
-        cut = len(shape) - inner
-        return (*np.broadcast_shapes(lead, shape[:cut]), count, *shape[cut:])
-
-    def new_array(shared: Any, inner: int) -> Any:
-        if not next(flags):
-            array = shared if shared.ndim <= inner else jnp.expand_dims(shared, -inner - 1)
-            # NumPyro's multivariate normal fails where its loc has fewer rows than its scale.
-            if not family.event_dim:
-                return array
-        else:
-            array = next(stacked).reshape(count, *(1,) * (inner - shared.ndim), *shared.shape)
-            array = jnp.moveaxis(array, 0, -inner - 1)
-        return jnp.broadcast_to(array, new_batch_shape(shared.shape, inner))
-
-    members = rebuild(family, new_array, new_batch_shape)
-    _require_agreement(members, family)
-    return members
+    ancestors = find_ancestors(bound, sites, site, draws, has_key=key is not None)
+    if not ancestors.draws:
+        raise ValueError(
+            f"site {site!r} has the same distribution under every draw, so it has no members"
+        )
+    distribution = distribution_of(bound, sites, site, ancestors)
+    flat = ancestors.draws
+    layout = find_layout(lambda draw, seed: _outcome(distribution(draw, seed), joint), flat)
+    sound = stacks_rightly(layout, flat)
+    if not is_traced(sound) and not sound:
+        return _by_draw(layout, flat, ancestors.is_noisy)
+    if key is not None and any(layout.noisy):
+        return predictive(simulate(key, layout, flat, sites, components, sound))
+    if ancestors.is_noisy:
+        raise ValueError("model has a seed of its own, so key can't vary its noise: remove that")
+    arrays = unless(sound, layout.steady_arrays(flat, sites.batch_size))
+    return layout.stack(arrays, (len(next(iter(flat.values()))),))
 
 
-def _unwrap(p: Distribution) -> tuple[Distribution, Shape]:
-    """The family inside plates, masks and `to_event`, and the shape of all its rows."""
-    shape = p.shape()
-    while isinstance(p, ExpandedDistribution | Independent | MaskedDistribution):
-        p = p.base_dist
-    return p, shape[: len(shape) - p.event_dim]
+def _outcome(p: Distribution, joint: bool | None) -> tuple[Distribution, Shape]:
+    """The family whose event is what counts as one outcome, and the shape of all its rows."""
+    family, rows = unwrap(p)
+    if joint and p.event_dim > family.event_dim:
+        return family.expand(rows).to_event(p.event_dim - family.event_dim), p.batch_shape
+    if joint is None or joint or not family.event_dim:
+        return family, rows
+    if structure.behaves_as(family, *NORMALS):
+        return dist.Normal(family.mean, jnp.sqrt(family.variance)), p.shape()
+    if structure.behaves_as(family, dist.MultivariateStudentT):
+        scale = jnp.linalg.norm(family.scale_tril, axis=-1)
+        return dist.StudentT(family.df[..., None], family.loc, scale), p.shape()
+    raise ValueError(f"joint=False needs a normal or a Student-t, not a {type(family).__name__}")
 
 
-def _require_agreement(members: Distribution, last: Distribution) -> None:
-    """Check the last member against the model, since a class need not say what its axes mean."""
-    if is_traced(parameters(members)):
-        return
-
-    @jax.jit
-    def both(arrays: list[Array]) -> tuple[Array, Array]:
-        # Passed in, or the compiler would fold them as constants.
-        remaining = iter(arrays)
-        stacked = rebuild(members, lambda *_: next(remaining), lambda shape, _: shape)
-        value = last.support.feasible_like(jnp.zeros(last.shape()))
-        at_members = stacked.log_prob(jnp.expand_dims(value, -last.event_dim - 1))
-        return jnp.broadcast_to(at_members, members.batch_shape)[..., -1], last.log_prob(value)
-
-    message = (
-        f"site is a {type(last).__name__} whose parameters cannot take a member axis: let them "
-        "broadcast against its batch_shape, and give arg_constraints for those with more axes"
-    )
-    try:
-        got, want = both(parameters(members))
-    except (TypeError, ValueError, jax.errors.UnexpectedTracerError) as error:
-        raise ValueError(message) from error
-    if not np.allclose(got, want, rtol=AGREEMENT, atol=AGREEMENT, equal_nan=True):
-        raise ValueError(message)
+def _by_draw(layout: Layout, draws: Draw, is_noisy: bool) -> Distribution:
+    bounds = vars(layout.family.support).values()
+    if is_noisy or any(isinstance(bound, Array | np.ndarray) for bound in bounds):
+        raise ValueError(
+            f"site is a {type(layout.family).__name__} whose parameters cannot take a member axis: "
+            "keep them in attributes, let them broadcast against its batch_shape, and give "
+            "arg_constraints for those with more axes"
+        )
+    return ByDraw(layout, draws)

@@ -4,7 +4,9 @@ This goes by attributes rather than by pytree leaves, which a user's own class n
 """
 
 import copy
+import dataclasses
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ from numpyro.distributions import (
     Distribution,
     ExpandedDistribution,
     Independent,
+    MaskedDistribution,
     MixtureSameFamily,
     constraints,
 )
@@ -22,13 +25,39 @@ from numpyro.distributions.util import lazy_property
 
 Shape = tuple[int, ...]
 
+BOOKKEEPING = "_batch_shape", "_event_shape", "_validate_args"
+RECORDS = Transform, constraints.Constraint, SimpleNamespace
+
+
+def unwrap(p: Distribution) -> tuple[Distribution, Shape]:
+    """The family inside plates, masks and `to_event`, and the shape of all its rows."""
+    shape = p.shape()
+    while isinstance(p, ExpandedDistribution | Independent | MaskedDistribution):
+        p = p.base_dist
+    return p, shape[: len(shape) - p.event_dim]
+
+
+def is_plain(p: Distribution) -> bool:
+    """Whether `p` is NumPyro's, and declares the axes of all that it holds."""
+    p = unwrap(p)[0]
+    held = {name for name in vars(p) if name not in BOOKKEEPING}
+    return type(p).__module__.startswith("numpyro.") and all(
+        not constraints.is_dependent(p.arg_constraints.get(name, constraints.dependent))
+        for name in held
+    )
+
 
 def parameters(p: Distribution) -> list[Array]:
     """Every array inside `p`, in the order in which `rebuild` meets them."""
-    found: list[Array] = []
+    return [array for array, _ in with_inner_axes(p)]
 
-    def note(array: Array, _: int) -> Array:
-        found.append(array)
+
+def with_inner_axes(p: Distribution) -> list[tuple[Array, int]]:
+    """Every array inside `p`, and how many of its last axes are not batch axes of `p`."""
+    found: list[tuple[Array, int]] = []
+
+    def note(array: Array, inner: int) -> Array:
+        found.append((array, inner))
         return array
 
     rebuild(p, note, lambda shape, _: shape)
@@ -64,15 +93,28 @@ def rebuild(
             return distribution(value, inner + _extra_batch_axes(owner, value))
         if isinstance(value, jax.Array | np.ndarray):
             return new_array(value, inner + _event_axes(owner, name, value.shape))
-        if type(value) in (list, tuple):
-            return type(value)(attribute(item, owner, name, inner) for item in value)
-        if isinstance(value, Transform | constraints.Constraint) and vars(value):
+        if isinstance(value, dict):
             new = copy.copy(value)
-            vars(new).update({k: attribute(v, owner, "", inner) for k, v in vars(value).items()})
+            new.update({key: attribute(item, owner, "", inner) for key, item in value.items()})
             return new
-        return value
+        if _is_record(value):
+            new = copy.copy(value)
+            vars(new).update(attribute(vars(value), owner, "", inner))
+            return new
+        # Lists, named tuples and any other pytree, one level at a time.
+        items, tree = jax.tree.flatten(value, is_leaf=lambda item: item is not value)
+        if any(item is value for item in items):
+            return value
+        name = name if type(value) in (list, tuple) else ""
+        return tree.unflatten([attribute(item, owner, name, inner) for item in items])
 
     return distribution(p, 0)
+
+
+def _is_record(value: Any) -> bool:
+    """Whether `value` is an object that only holds its attributes."""
+    known = isinstance(value, RECORDS) or dataclasses.is_dataclass(type(value))
+    return known and bool(getattr(value, "__dict__", None))
 
 
 def _extra_batch_axes(owner: Distribution, part: Distribution) -> int:

@@ -1,29 +1,33 @@
-"""The sites of a user's NumPyro model, and the checks that their draws must pass."""
+"""The sites of a user's NumPyro model, and which of them depend on which."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.ops.provenance import eval_provenance
+from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import is_traced, require
-from questjax.posterior.parameters import parameters
+from questjax.posterior.parameters import is_plain, parameters, unwrap
+from questjax.runtime import tracing
 
 # Draws go through the model in batches that give its sites about this many values, which leaves
 # room for intermediate arrays hundreds of times as large, such as a network's hidden layers.
 VALUES_PER_BATCH = 2**17
 # Larger batches are no faster.
 MAX_BATCH = 256
-# Rounding by more than this share of a coordinate's spread changes what its draws say.
-MAX_ROUNDING = 0.03
+# Among a site's parents, this stands for random numbers that belong to no latent site: the steps
+# of a series past its observed ones, or a use of `numpyro.prng_key`.
+SEED = "(seed)"
+SEED_SHAPE = jax.ShapeDtypeStruct((), jnp.uint32)
 
 # A model with its arguments bound.
 Model = Callable[[], Any]
+Parents = Callable[[str], frozenset[str]]
 
 
 class Sites(NamedTuple):
@@ -32,13 +36,18 @@ class Sites(NamedTuple):
     values: dict[str, jax.ShapeDtypeStruct]  # of every sample site
     latent: tuple[str, ...]  # the sample sites to which the model gives no value
     discrete: tuple[str, ...]  # those of the latent sites that are discrete
+    scanned: frozenset[str]  # the sample sites inside a `scan`
     params: dict[str, Any]  # the shapes of the `numpyro.param` sites that were given no value
+
+    @property
+    def size(self) -> int:
+        """How many values the sites hold in one run."""
+        return max(sum(math.prod(value.shape) for value in self.values.values()), 1)
 
     @property
     def batch_size(self) -> int:
         """How many draws to put through the model at once."""
-        values = sum(math.prod(value.shape) for value in self.values.values())
-        return min(max(VALUES_PER_BATCH // max(values, 1), 1), MAX_BATCH)
+        return min(max(VALUES_PER_BATCH // self.size, 1), MAX_BATCH)
 
 
 def bind(model: Callable, model_args: Any, model_kwargs: Mapping[str, Any] | None) -> Model:
@@ -50,9 +59,17 @@ def bind(model: Callable, model_args: Any, model_kwargs: Mapping[str, Any] | Non
     return lambda: model(*model_args, **(model_kwargs or {}))
 
 
-def run(model: Model, values: Mapping[str, Any], seed: Any = 0) -> dict[str, Any]:
-    """The model's sample sites, with `values` in place and the other latent sites sampled."""
-    trace = handlers.trace(handlers.substitute(handlers.seed(model, seed), values)).get_trace()
+def run(
+    model: Model, values: Mapping[str, Any], seed: Any = 0, amend: Callable | None = None
+) -> dict[str, Any]:
+    """The model's sample sites, with `values` in place and the other latent sites sampled.
+
+    `amend` then sees each site, and may return another value for it.
+    """
+    filled = handlers.substitute(handlers.seed(model, seed), values)
+    if amend:
+        filled = handlers.substitute(filled, substitute_fn=amend)
+    trace = handlers.trace(filled).get_trace()
     return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
 
@@ -60,6 +77,7 @@ def find_sites(model: Model) -> Sites:
     """Run the model on shapes alone."""
     is_discrete: dict[str, bool] = {}
     unset: set[str] = set()
+    scanned: set[str] = set()
 
     def placeholder(site: dict[str, Any]) -> Array | None:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -76,6 +94,7 @@ def find_sites(model: Model) -> Sites:
     def values() -> tuple[dict, dict]:
         filled = handlers.substitute(handlers.seed(model, 0), substitute_fn=placeholder)
         trace = handlers.trace(filled).get_trace()
+        scanned.update(name for name, site in trace.items() if site.get("_control_flow_done"))
         return (
             {name: site["value"] for name, site in trace.items() if site["type"] == "sample"},
             {name: trace[name]["value"] for name in unset & trace.keys()},
@@ -83,53 +102,43 @@ def find_sites(model: Model) -> Sites:
 
     samples, params = jax.eval_shape(values)
     latent = tuple(name for name in is_discrete if name in samples)
-    return Sites(samples, latent, tuple(name for name in latent if is_discrete[name]), params)
+    discrete = tuple(name for name in latent if is_discrete[name])
+    return Sites(samples, latent, discrete, frozenset(scanned), params)
 
 
-def find_parents(model: Model, sites: Sites, names: Iterable[str]) -> set[str]:
-    """Those of `names` on which some site's distribution depends.
+def find_parents(model: Model, sites: Sites) -> Parents:
+    """For a site, the latent sites and unset params on which its distribution depends directly.
 
-    Refuses a model that depends on a `numpyro.param` with no value: NumPyro would silently use
-    the initial one.
+    A series whose steps depend on its earlier values is its own parent.
     """
 
-    def distributions(**values: Any) -> list[list[Array]]:
-        return [parameters(site["fn"]) for site in run(model, values).values()]
+    def distributions(inputs: dict[str, Any]) -> dict[str, list[Array]]:
+        values = {name: value for name, value in inputs.items() if name != SEED}
+        found = run(model, values, inputs[SEED])
+        return {name: _all_that_defines(site["fn"]) for name, site in found.items()}
 
-    shapes = {name: sites.values[name] for name in names} | sites.params
-    if not shapes:
-        return set()
-    # The sites not asked about are given too, so that no improper prior is sampled.
-    others = {name: sites.values[name] for name in sites.latent}
-    found = set().union(*jax.tree.leaves(eval_provenance(distributions, **others | shapes)))
-    if unset := found & sites.params.keys():
+    latent = {name: sites.values[name] for name in sites.latent}
+    return tracing.sources(distributions, latent | sites.params | {SEED: SEED_SHAPE})
+
+
+def check_params(sites: Sites, used: Iterable[str]) -> None:
+    """Refuse to use a `numpyro.param` with no value: NumPyro would silently take the first one.
+
+    `LocScaleReparam()` leaves a param that its users never see, so that is only a warning.
+    """
+    unset = sorted(sites.params.keys() & set(used))
+    defaults = [name for name in unset if name.replace("_centered", "_decentered") in sites.latent]
+    advice = "After SVI, pass numpyro.handlers.substitute(model, svi_result.params) as the model"
+    if others := [name for name in unset if name not in defaults]:
         raise ValueError(
-            f"model has no value for its numpyro.param sites {listed(sorted(unset))}: "
-            "pass numpyro.handlers.substitute(model, svi_result.params) as the model"
+            f"model has no value for its numpyro.param sites {listed(others)}. {advice}. "
+            "After MCMC, which does not learn them, substitute their initial values"
         )
-    return found & shapes.keys()
-
-
-def read_draws(draws: Mapping[str, Any], sites: Sites, names: Iterable[str]) -> dict[str, Array]:
-    """The draws of the sites in `names`, each with shape (chain, draw, *site)."""
-    names = list(names)
-    if missing := [name for name in names if name not in draws]:
-        raise ValueError(
-            f"draws lack the latent sites {listed(missing)}; they hold {listed(draws)}. "
-            "A site is latent unless model_args or model_kwargs give its observed value"
-        )
-    grouped = {name: _read_site(name, draws[name], sites.values[name]) for name in names}
-    counts = {name: array.shape[:2] for name, array in grouped.items()}
-    if len(set(counts.values())) > 1:
-        raise ValueError(f"draws must have the same (chains, draws) at every site, not {counts}")
-    return grouped
-
-
-def require_mapping(draws: Any) -> None:
-    if not isinstance(draws, Mapping):
-        raise ValueError(
-            "draws must be a dict from site names to arrays, such as mcmc.get_samples(), "
-            f"not {type(draws).__name__}"
+    if defaults:
+        warnings.warn(
+            f"LocScaleReparam's {listed(defaults)} is taken as 0.5, which is right after MCMC; "
+            f"LocScaleReparam(0.5) says so and silences this. {advice}",
+            stacklevel=4,
         )
 
 
@@ -137,32 +146,11 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names)) or "none"
 
 
-def _read_site(name: str, values: Any, site: jax.ShapeDtypeStruct) -> Array:
-    array: Any = jnp.asarray(values) if is_traced(values) else np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"draws of {name!r} must be real numbers, not {array.dtype}")
-    leading = array.ndim - site.ndim
-    if leading not in (1, 2) or array.shape[leading:] != site.shape:
-        raise ValueError(
-            f"draws of {name!r} have shape {array.shape}, but with these model_args the site has "
-            f"shape {site.shape}: they need that shape after (draws,) or (chains, draws)"
-        )
-    if 0 in array.shape[:leading]:
-        raise ValueError(f"draws of {name!r} are empty")
-    array = array if leading == 2 else array[None]
-    require(array, np.isfinite, f"draws of {name!r} hold NaN or infinity")
-    if jnp.issubdtype(site.dtype, jnp.integer):
-        return jnp.asarray(array, site.dtype)
-    require(
-        array,
-        lambda exact: _survives_rounding(exact.astype(float), site.dtype),
-        f"draws of {name!r} lose their spread in {site.dtype}: call jax.config.update("
-        "'jax_enable_x64', True), or centre and scale the site in the model",
-    )
-    return jnp.asarray(array, site.dtype)
-
-
-def _survives_rounding(exact: np.ndarray, dtype: Any) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        lost = (exact - exact.astype(dtype)).std((0, 1))
-    return (lost <= MAX_ROUNDING * exact.std((0, 1))) | (np.ptp(exact, axis=(0, 1)) == 0)
+def _all_that_defines(p: Distribution) -> list[Array]:
+    """A class may keep a parameter where only its own methods find it, as in a closure."""
+    p = unwrap(p)[0]
+    arrays = parameters(p)
+    if not is_plain(p):
+        with contextlib.suppress(NotImplementedError):
+            arrays.append(p.log_prob(jnp.zeros(p.shape(), int if p.is_discrete else float)))
+    return arrays

@@ -7,36 +7,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from numpyro import handlers
-from numpyro.infer.util import constrain_fn, log_density, potential_energy, unconstrain_fn
 
 from questjax.posterior import pool as pooled
+from questjax.posterior.draws import read_draws, require_draws
 from questjax.posterior.proposal import Points, fit_proposal
-from questjax.posterior.sites import (
-    Model,
-    Sites,
-    bind,
-    find_parents,
-    find_sites,
-    listed,
-    read_draws,
-    require_mapping,
-)
+from questjax.posterior.sites import Model, bind, check_params, find_parents, find_sites, listed
+from questjax.posterior.unconstrained import LogDensities, unconstrain
 
 # Enough that the threshold's noise, not the proposal's, dominates with a few thousand draws.
 SAMPLES = 16_384
 MIN_SAMPLES = 100
-# Each half of the draws must fit a full scale matrix, and show an autocorrelation.
-MIN_DRAWS_PER_COORDINATE = 4
-MIN_DRAWS = 50
 # The halves are alternate blocks: short enough that both see every peak that the chains visit,
 # long enough to be nearly independent.
 BLOCKS = 16
 # Nats between neighbouring floats, past which rounding blurs the edge of a region.
 MAX_ROUNDING_OF_LOG_DENSITY = 0.1
+# So many ranges of the draws away, even a Cauchy density has fallen by several nats. The steps are
+# uneven, so that some land near the peaks of a periodic one.
+FAR = np.geomspace(30, 1000, 12)
 
 
 class PosteriorVolume(NamedTuple):
@@ -120,23 +111,26 @@ def _pool(
     key: Array, model: Model, draws: Mapping[str, Any], samples: int
 ) -> tuple[pooled.Pool, list[str]]:
     """The draws pooled with samples from a proposal, and any reasons to distrust them."""
-    require_mapping(draws)
     if not isinstance(samples, int | np.integer) or samples < MIN_SAMPLES:
         raise ValueError(f"samples must be a whole number of at least {MIN_SAMPLES}, not {samples}")
     rng = _generator(key)
     sites = find_sites(model)
+    require_draws(draws, sites)
     if sites.discrete:
         raise ValueError(
             f"model has discrete latent sites, {listed(sites.discrete)}, which have no volume: "
-            "sum them out, or give their observed values in model_args"
+            "if the sampler enumerated them, pass the same draws with a model that sums them out "
+            "itself, as dist.MixtureSameFamily does. If they are outcomes, give their observed "
+            "values in model_args"
         )
     if not sites.latent:
         raise ValueError("model has no latent sites, so it has no posterior")
-    find_parents(model, sites, ())
+    if sites.params:
+        check_params(sites, set().union(*map(find_parents(model, sites), sites.values)))
     grouped = read_draws(draws, sites, sites.latent)
     chains, length = grouped[sites.latent[0]].shape[:2]
     # Seeded, as NumPyro's samplers do, for models that initialise a network.
-    free, evaluate = _unconstrain(lambda: handlers.seed(model, 0)(), sites, grouped)
+    free, evaluate = unconstrain(lambda: handlers.seed(model, 0)(), sites, grouped)
 
     points, log_proposal = _propose(rng, free, samples)
     height, free_height = evaluate(points)
@@ -154,6 +148,11 @@ def _pool(
     doubts = pooled.doubts_about(pool)
     if np.spacing(np.median(np.abs(height[: len(free)]))) > MAX_ROUNDING_OF_LOG_DENSITY:
         doubts.append(f"the log density is too large for {height.dtype}: use JAX's x64 mode")
+    if _never_falls(evaluate, free, free_height[: len(free)]):
+        doubts.append(
+            "the density does not fall far from the draws, so the posterior is improper: give "
+            "each site a proper prior, and a periodic one bounds that span one period"
+        )
     return pool, doubts
 
 
@@ -166,66 +165,12 @@ def _generator(key: Array) -> np.random.Generator:
         ) from error
 
 
-def _unconstrain(
-    model: Model, sites: Sites, grouped: dict[str, Array]
-) -> tuple[Points, Callable[[Points], tuple[np.ndarray, np.ndarray]]]:
-    """The draws as points of an unbounded space, and a function of such points.
-
-    That function gives the log density in the model's coordinates, and in the unbounded ones.
-    """
-    flat = {name: np.reshape(array, (-1, *array.shape[2:])) for name, array in grouped.items()}
-    try:
-        by_site = _in_batches(lambda draw: unconstrain_fn(model, (), {}, draw), sites)(flat)
-    except NotImplementedError as error:
-        raise ValueError(f"model has a latent site whose support has no volume: {error}") from None
-    columns = {name: array.reshape(len(array), -1) for name, array in sorted(by_site.items())}
-    _require_enough(np.hstack(list(columns.values())))
-    free = np.hstack([_spread_out(name, array) for name, array in columns.items()])
-    _, unravel = ravel_pytree({name: array[0] for name, array in by_site.items()})
-
-    def heights(point: Array) -> tuple[Array, Array]:
-        values = unravel(point)
-        height, _ = log_density(model, (), {}, constrain_fn(model, (), {}, values))
-        return height, -potential_energy(model, (), {}, values)
-
-    evaluate = _in_batches(heights, sites)
-    return free.astype(float), lambda points: evaluate(points.astype(free.dtype))
-
-
-def _require_enough(free: Points) -> None:
-    distinct, dimension = len(np.unique(free, axis=0)), free.shape[1]
-    needed = max(MIN_DRAWS, MIN_DRAWS_PER_COORDINATE * (dimension + 1))
-    if distinct < needed:
-        raise ValueError(
-            f"too few draws: a posterior of dimension {dimension} needs at least {needed} "
-            f"distinct draws, and draws holds {distinct}"
-        )
-
-
-def _spread_out(name: str, free: Points) -> Points:
-    """Check a site's unbounded draws, and bring in those that were rounded onto a bound."""
-    if np.isnan(free).any():
-        raise ValueError(f"draws of {name!r} lie outside the site's support")
-    finite = np.isfinite(free)
-    low = free.min(0, where=finite, initial=np.inf)
-    high = free.max(0, where=finite, initial=-np.inf)
-    if not np.all(low < high):
-        raise ValueError(f"draws of {name!r} never vary, so they are not from a density")
-    return free.clip(low, high)
-
-
-def _in_batches(function: Callable, sites: Sites) -> Callable:
-    """`function` mapped over the first axis, from host arrays to host arrays."""
-    batched = jax.jit(jax.vmap(function))
-
-    def mapped(inputs: Any) -> Any:
-        count, size = len(jax.tree.leaves(inputs)[0]), sites.batch_size
-        # The last batch wraps around, so that one compiled shape serves all.
-        batches = np.arange(-(-count // size) * size).reshape(-1, size) % count
-        outputs = [batched(jax.tree.map(lambda a, at=at: a[at], inputs)) for at in batches]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
-
-    return mapped
+def _never_falls(evaluate: LogDensities, free: Points, free_height: np.ndarray) -> bool:
+    """Whether the density is as high far beyond the draws, along some axis, as at a typical one."""
+    typical = np.argsort(free_height)[len(free) // 2]
+    steps = np.concatenate([FAR, -FAR])[:, None, None] * np.diag(np.ptp(free, axis=0))
+    _, far = evaluate(free[typical] + steps.reshape(-1, free.shape[1]))
+    return bool(np.any(far[np.isfinite(far)] > free_height[typical] - 1))
 
 
 def _propose(rng: np.random.Generator, free: Points, samples: int) -> tuple[Points, np.ndarray]:

@@ -37,6 +37,11 @@ def test_student_regression_at_new_inputs(page):
     assert local.total[1] > local.total[0] > local.aleatoric[0]
 
 
+def test_the_forecast(page):
+    phi = page["phi"]["phi"]
+    assert_allclose(page["forecast"].variance[-1], (1 - phi**24) / (1 - phi**2), rtol=0.07)
+
+
 def test_student_regression_volume_against_a_grid(page):
     x, y, draws = page["x"], page["y"], page["draws"]
     edges = [np.linspace(draws[name].min(), draws[name].max(), 21) for name in draws]

@@ -1,3 +1,9 @@
+import operator
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from numpyro.infer.autoguide import AutoDelta
 from numpyro.infer.reparam import LocScaleReparam
+from scipy import stats
 
 import questjax as qj
 from questjax.posterior.parameters import parameters
@@ -60,12 +68,12 @@ LIKELIHOODS = {
 }
 
 
-def members_of(likelihood, draws=A):
+def members_of(likelihood, draws=A, **options):
     def model():
         a = numpyro.sample("a", dist.ImproperUniform(dist.constraints.positive, (), ()))
         numpyro.sample("y", likelihood(a))
 
-    return qj.posterior_members(model, {"a": draws}, site="y")
+    return qj.posterior_members(model, {"a": draws}, site="y", **options)
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
@@ -98,6 +106,25 @@ def test_a_multivariate_site_keeps_its_event():
     members = members_of(lambda a: dist.MultivariateNormal(np.outer(X, [1, 2]), a * np.eye(2)))
     assert (members.batch_shape, members.event_shape) == ((3, 3), (2,))
     assert_allclose(members.variance, np.broadcast_to(A[:, None], (3, 3, 2)), rtol=1e-5)
+
+
+def test_joint_keeps_an_event_or_takes_it_apart():
+    table, tril = np.outer(X, [1, 2]), np.array([[3.0, 0], [3, 4]])
+    members = members_of(lambda a: dist.Normal(a * table, a * table[1]).to_event(1), joint=True)
+    assert (members.batch_shape, members.event_shape) == ((3, 3), (2,))
+    want = stats.norm.logpdf(1, A[:, None] * table[:, None], np.outer(A, [1, 2])).sum(-1)
+    assert_allclose(members.log_prob(np.ones(2)), want, rtol=1e-5)
+    for family, margin in (
+        (
+            partial(dist.MultivariateStudentT, 4.0),
+            stats.t(4, table[..., None], np.outer([3, 5], A)),
+        ),
+        (dist.MultivariateNormal, stats.norm(table[..., None], np.outer([3, 5], A))),
+    ):
+        members = members_of(lambda a, p=family: p(table, scale_tril=a * tril), joint=False)
+        assert_allclose(members.log_prob(1.0), margin.logpdf(1), rtol=1e-5)
+    with pytest.raises(ValueError, match="joint=False needs"):
+        members_of(lambda a: dist.Dirichlet(a * X), joint=False)
 
 
 def test_what_the_draws_share_is_stored_once():
@@ -168,13 +195,132 @@ def test_a_learnt_param_is_never_left_at_its_first_value():
     assert_allclose(members.variance, 9)
 
 
-def test_a_class_that_cannot_take_a_member_axis_is_refused():
-    class Summed(Logistic):
-        def log_prob(self, value):
-            return jax.scipy.stats.logistic.logpdf(value, self.centre, jnp.sum(self.width))
+def test_the_default_loc_scale_reparam_is_used_and_named():
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(1.0, 4.0))))
 
-    with pytest.raises(ValueError, match="Summed whose parameters cannot take a member axis"):
-        members_of(lambda a: Summed(X, a))
+    def means(model):
+        return qj.posterior_members(model, {"mu_decentered": A}, site="y").mean
+
+    model = handlers.reparam(model, {"mu": LocScaleReparam()})
+    with pytest.warns(UserWarning, match="'mu_centered' is taken as 0.5.*After SVI"):
+        assert_allclose(means(model), 1 + 2 * (A - 0.5), rtol=1e-6)
+    assert_allclose(means(handlers.substitute(model, {"mu_centered": 0.0})), 1 + 4 * A, rtol=1e-6)
+
+
+def test_the_one_point_of_auto_delta_is_one_member():
+    guide, params = AutoDelta(lambda: numpyro.sample("a", dist.Normal())), {"a_auto_loc": 1.5}
+    handlers.seed(guide, 0)()
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal()) * X))
+
+    for point in guide.median(params), guide.sample_posterior(jax.random.key(0), params):
+        assert_allclose(qj.posterior_members(model, point, site="y").mean, 1.5 * X[:, None])
+    with pytest.raises(ValueError, match=r"guide's parameters.*guide\.median"):
+        qj.posterior_members(model, params, site="y", key=jax.random.key(0))
+
+
+class Width(NamedTuple):
+    value: Any
+
+
+@dataclass(frozen=True)
+class Frozen:
+    value: Any
+
+
+class Slots:
+    __slots__ = ("value",)
+
+    def __init__(self, value):
+        self.value = value
+
+
+class Holding(Logistic):
+    """A user's class whose width is wherever `read` finds it in `holder`."""
+
+    def __init__(self, centre, holder, read):
+        self.centre, self.holder, self.read = centre, holder, read
+        dist.Distribution.__init__(self, jnp.shape(centre))
+
+    @property
+    def width(self):
+        return self.read(self.holder)
+
+
+VALUE = operator.attrgetter("value")
+# How to hide a width and to find it, and whether the members can then be of the user's class.
+HOLDERS = {
+    "dict": (lambda w: {"more": [{"width": w}]}, lambda h: h["more"][0]["width"], True),
+    "named tuple": (Width, VALUE, True),
+    "dataclass": (Frozen, VALUE, True),
+    "namespace": (lambda w: SimpleNamespace(value=w), VALUE, True),
+    "pytree": (lambda w: jax.tree_util.Partial(jnp.abs, w), operator.call, True),
+    "closure": (lambda w: lambda: w, operator.call, False),
+    "slots": (Slots, VALUE, False),
+    "summed": (lambda w: w * STEPS / 4, jnp.sum, False),
+}
+
+
+def holding(name, centre):
+    hold, read, _ = HOLDERS[name]
+
+    def model():
+        a, log_width = (numpyro.sample(site, dist.Normal()) for site in ("a", "log_width"))
+        numpyro.sample("y", Holding(a * centre, hold(jnp.exp(log_width)), read))
+
+    return model, {"a": A[:2], "log_width": np.log([5.0, 6.0])}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_a_parameter_is_found_wherever_a_class_keeps_it(name):
+    members = qj.posterior_members(*holding(name, X), site="y")
+    assert (type(members) is Holding) == HOLDERS[name][2]
+    want = stats.logistic.logpdf(2.0, np.outer(X, A[:2]), [5, 6])
+    assert_allclose(members.log_prob(2.0), want, rtol=1e-5)
+
+
+def test_the_regions_of_a_class_that_hides_its_parameter():
+    members = qj.posterior_members(*holding("closure", X), site="y")
+    want = 2 * stats.logistic.isf(0.05) * np.array([5, 6])
+    assert_allclose(qj.alpha_volume(members, 0.1), np.tile(want, (3, 1)), rtol=1e-3)
+
+
+def test_under_jit_a_hidden_parameter_is_right_or_nan():
+    def density(x, name):
+        return qj.posterior_members(*holding(name, x), site="y").log_prob(2.0)
+
+    want = stats.logistic.logpdf(2.0, np.outer(X, A[:2]), [5, 6])
+    assert_allclose(jax.jit(density, static_argnums=1)(X, "closure"), want, rtol=1e-5)
+    assert np.isnan(jax.jit(density, static_argnums=1)(X, "summed")).all()
+
+
+def test_a_hidden_parameter_beside_a_moving_bound_is_refused():
+    class Bounded(Holding):
+        support = property(lambda self: dist.constraints.greater_than(self.centre))
+
+    with pytest.raises(ValueError, match="Bounded whose parameters cannot take a member axis"):
+        members_of(lambda a: Bounded(a * X, Slots(a), VALUE))
+
+
+def test_new_draws_compile_nothing_and_new_inputs_are_never_stale(caplog):
+    def means(count, x):
+        draws = {"slope": np.arange(float(count)), "noise": np.ones(count)}
+        members = qj.posterior_members(regression, draws, site="y", model_args=(x,))
+        assert_allclose(np.asarray(members.loc), np.outer(x, range(count)))
+
+    means(300, X)
+    means(300, STEPS)
+    with jax.log_compiles():
+        means(611, STEPS)
+    assert "XLA compilation" not in caplog.text
+    with jax.log_compiles():
+        means(611, np.arange(17.0))
+    assert caplog.text.count("XLA compilation") == 1
+    # Newer versions of JAX treat large constants differently from small ones.
+    means(300, np.arange(400.0))
+    means(300, -np.arange(400.0))
 
 
 @pytest.mark.parametrize(
@@ -192,6 +338,8 @@ def test_a_class_that_cannot_take_a_member_axis_is_refused():
         ({"draws": {"slope": [], "noise": []}}, "'slope' are empty"),
         ({"draws": A}, "draws must be a dict"),
         ({"model_args": X}, "model_args must be a tuple"),
+        ({"key": 0}, "key must be one JAX key"),
+        ({"components": 100}, "components must be a power of two"),
         ({"model": None}, "model must be a NumPyro model"),
     ],
 )

@@ -5,7 +5,9 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import CircularReparam, LocScaleReparam
 from scipy import signal, special, stats
 
 import questjax as qj
@@ -126,6 +128,52 @@ def test_a_walk_written_with_scan():
     assert_right(got, standard_normal_log_volume(4))
 
 
+def gamma_log_length(shape):
+    starts = np.linspace(0, 0.1, 1001)
+    return np.log(np.min(stats.gamma.ppf(starts + 0.9, shape) - stats.gamma.ppf(starts, shape)))
+
+
+def test_under_scale_and_mask_the_density_is_the_one_that_the_sampler_draws_from():
+    # In u = log a, the scaled density is (a⁸ exp(−2a) · a)^½: that of a gamma of shape 4.5.
+    draws = {"a": np.random.default_rng(0).gamma(4.5, size=DRAWS)}
+    scaled = handlers.scale(one_site(dist.Gamma(9.0, 2.0)), 0.5)
+    assert_right(qj.posterior_volume(KEY, scaled, draws, 0.1), gamma_log_length(4.5))
+
+    def masked():
+        with handlers.mask(mask=False):
+            a = numpyro.sample("a", dist.Exponential())
+        numpyro.factor("data", 4.5 * jnp.log(a) - a)
+
+    assert_right(qj.posterior_volume(KEY, masked, draws, 0.1), gamma_log_length(4.5))
+
+
+def angles():
+    random = np.random.default_rng(0)
+    return random.vonmises(3.0, 2.0, DRAWS) + 2 * np.pi * random.integers(-40, 40, DRAWS)
+
+
+def test_a_circular_reparam_counts_one_turn():
+    model = handlers.reparam(one_site(dist.VonMises(3.0, 2.0)), {"a": CircularReparam()})
+    got = qj.posterior_volume(KEY, model, {"a_unwrapped": angles()}, 0.1)
+    assert_right(got, np.log(2 * stats.vonmises(2.0).ppf(0.95)))
+
+
+def test_any_other_periodic_posterior_is_doubted():
+    def model():
+        hour = numpyro.sample("hour", dist.ImproperUniform(dist.constraints.real, (), ()))
+        numpyro.factor("data", 2 * jnp.cos(hour * np.pi / 12 - 3))
+
+    with pytest.warns(RuntimeWarning, match="the posterior is improper"):
+        assert not qj.posterior_volume(KEY, model, {"hour": angles() * 12 / np.pi}, 0.1).reliable
+
+
+def test_the_default_loc_scale_reparam_is_used_and_named():
+    model = handlers.reparam(one_site(dist.Normal(2.0, 9.0)), {"a": LocScaleReparam()})
+    with pytest.warns(UserWarning, match="'a_centered' is taken as 0.5"):
+        got = qj.posterior_volume(KEY, model, {"a_decentered": 1 + 3 * normal()}, 0.1)
+    assert_right(got, standard_normal_log_volume(1) + np.log(3))
+
+
 def test_standard_error_is_the_thresholds_and_grows_with_autocorrelation():
     model, z = one_site(dist.Normal()), stats.norm.isf(0.05)
     independent = qj.posterior_volume(KEY, model, {"a": normal()}, 0.1)
@@ -196,6 +244,8 @@ SCALES = np.abs(normal(20)[:200])
         ({"draws": {"scale": SCALES[:1].repeat(200, 0)}}, "distinct draws, and draws holds 1"),
         ({"draws": {"scale": SCALES ** np.arange(20).clip(0, 1)}}, "'scale' never vary"),
         ({"draws": {"scale": SCALES - 0.1}}, "'scale' lie outside"),
+        ({"draws": {"scale": SCALES[0]}}, "One point, such as AutoDelta gives, has no volume"),
+        ({"draws": {"scale_auto_loc": SCALES[0]}}, "a guide's parameters"),
         ({"draws": {"scale": SCALES * np.nan}}, "'scale' hold NaN"),
     ],
 )
