@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Delta, Distribution
 
 from questjax.densities import structure
 from questjax.densities.arguments import is_traced
@@ -63,6 +63,10 @@ def simulate(
         raise ValueError(
             f"{rows} rows × {count} draws × {components} components are too many to simulate at "
             "once: thin the draws, or take fewer inputs at a time"
+        )
+    if isinstance(layout.family, Delta):
+        raise ValueError(
+            "site is a Delta, so its noise has no density: name the site that it copies"
         )
     size = min(max(VALUES_PER_BATCH // (paths * sites.size), 1), MAX_BATCH)
 

@@ -163,6 +163,11 @@ def test_components_that_leave_gaps_are_named():
     assert forecast(model, {"mean": PHI}, components=1024).batch_shape == (2,)
 
 
+def copied():
+    z = numpyro.sample("z", dist.Normal(numpyro.sample("s", dist.Uniform())))
+    numpyro.sample("y", dist.Delta(z))
+
+
 def with_latent(p):
     def model():
         numpyro.sample(
@@ -188,6 +193,7 @@ def with_latent(p):
             "start of a Dirichlet",
             marks=pytest.mark.filterwarnings("ignore:the first 2"),
         ),
+        (copied, {"s": PHI}, "is a Delta"),
         (with_latent(dist.Normal(np.zeros(10_000))), {"s": PHI}, "too many to simulate"),
     ],
 )
