@@ -34,7 +34,9 @@ def model_of_run(name: ModelName, run: Run) -> tuple[Model, dict[str, Any]]:
     model, stored = model_named(name), run.stored_settings()
     settings = stored.get("model_settings") if stored.get("model") == name else None
     if isinstance(settings, dict) and settings.keys() <= vars(model).keys():
-        return type(model)(**settings), settings
+        # A run that records no `ramps` was made by networks that had none.
+        unrecorded = {"ramps": 0} if name == "networks" else {}
+        return type(model)(**unrecorded | settings), settings
     return model, vars(model)
 
 

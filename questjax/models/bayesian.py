@@ -16,7 +16,9 @@ from jaxtyping import Array, Float, Int
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import chains
 from questjax.models.bumps import Bumps, place_bumps
-from questjax.models.inputs import TrainingSet, Units, prepare
+from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.rows import in_blocks
+from questjax.runtime.compiling import compiled
 
 # Prior standard deviations of the coefficients of (logit, mean, log scale), on standardised data,
 # for the constant, the inputs and the bumps. Each component has a part of its own, and all share
@@ -59,8 +61,7 @@ class FittedBayesian(NamedTuple):
 
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
-        z = self.units.inputs(x)
-        return self.units.mixture(*_evaluate(self.coefficients, self.bumps, self.min_scale, z))
+        return in_blocks(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,8 +98,9 @@ class Bayesian:
         self, key: Array, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None
     ) -> FittedBayesian:
         """Learn from the rows that `mask` marks, or from all. No other row has any influence."""
+        # No padding: the rows set the cost of every draw, and NUTS magnifies changes in rounding.
         data, units = prepare(x, y, mask, min_rows=ROWS_PER_COMPONENT * self.components)
-        return _fit(self, key, data, units)
+        return _fit(key, data, units, model=self)
 
 
 class _Posterior(NamedTuple):
@@ -129,8 +131,8 @@ class _Posterior(NamedTuple):
         return 0.5 * jnp.square(standard).sum() - self.log_likelihood(self.outputs(standard))
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit(model: Bayesian, key: Array, data: TrainingSet, units: Units) -> FittedBayesian:
+@compiled("model")
+def _fit(key: Array, data: TrainingSet, units: Units, *, model: Bayesian) -> FittedBayesian:
     bumps = place_bumps(data.x, data.mask, model.bumps)
     kinds = jnp.array([0] + [1] * data.x.shape[1] + [2] * model.bumps)
     own, shared = jnp.array([OWN_PRIOR, SHARED_PRIOR], data.y.dtype)[:, kinds, :, None]
@@ -215,7 +217,12 @@ def _covariance_root(peak: Standard, posterior: _Posterior) -> Float[Array, "fla
     return einsum("ik,jk->ij", directions * spreads, directions)
 
 
-@jax.jit
+@compiled()
+def _members(fitted: FittedBayesian, x: Split) -> GaussianMixture:
+    z = fitted.units.standardised(x)
+    return fitted.units.mixture(*_evaluate(fitted.coefficients, fitted.bumps, fitted.min_scale, z))
+
+
 def _evaluate(coefficients: Array, bumps: Bumps, min_scale: Array, x: Array) -> tuple[Array, ...]:
     """The weights, means and scales of the components, with axes (row, member, component)."""
     logits, loc, log_scale = einsum("mfpc,rf->prmc", coefficients, bumps.features(x))

@@ -2,7 +2,6 @@
 
 import numbers
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import em
 from questjax.models.em import Mixture, matmul
-from questjax.models.inputs import TrainingSet, Units, prepare
+from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.rows import in_blocks, rounded_up
+from questjax.runtime.compiling import compiled
 
 # An expert's level and scale take two rows, and a third is the least that can test them.
 ROWS_PER_EXPERT = 3
@@ -23,6 +24,8 @@ COLLINEAR_ROUNDINGS = 1000
 # No expert is narrower than this share of y's standard deviation, even where y is an exact
 # function of x: float32 could not place a finer peak.
 MIN_SCALE = 1e-4
+# EM's cost grows with the padding. Four sizes to a doubling add a tenth on average.
+MIN_ROOM, SIZES_PER_DOUBLING = 256, 4
 
 
 class FittedExperts(NamedTuple):
@@ -37,7 +40,7 @@ class FittedExperts(NamedTuple):
 
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
-        return self.units.mixture(*_evaluate(self.mixtures, self.whitening, self.units.inputs(x)))
+        return in_blocks(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,16 +73,33 @@ class Experts:
             raise ValueError(f"tolerance must be positive, not {self.tolerance!r}")
 
     def fit(
-        self, key: Array, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None
+        self,
+        key: Array,
+        x: ArrayLike,
+        y: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
     ) -> FittedExperts:
-        """Learn from the rows that `mask` marks, or from all. No other row has any influence."""
+        """Learn from the rows that `mask` marks, or from all. No other row has any influence.
+
+        Rows with the same whole number in `groups` enter a bootstrap sample together.
+        """
         inputs = np.shape(x)[1] if np.ndim(x) == 2 else 1
-        data, units = prepare(x, y, mask, min_rows=inputs + ROWS_PER_EXPERT * self.components)
-        return _fit(self, key, data, units)
+        data, units = prepare(
+            x,
+            y,
+            mask,
+            groups,
+            min_rows=inputs + ROWS_PER_EXPERT * self.components,
+            # By all the rows, so that a growing mask needs no new program.
+            room=lambda _: rounded_up(np.shape(x)[0], MIN_ROOM, SIZES_PER_DOUBLING),
+        )
+        return _fit(key, data, units, model=self)
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedExperts:
+@compiled("model")
+def _fit(key: Array, data: TrainingSet, units: Units, *, model: Experts) -> FittedExperts:
     rows = data.mask.sum(dtype=data.y.dtype)
     whitening, rank = _whitening(data.x, rows)
     basis = _basis(data.x, whitening)
@@ -92,9 +112,13 @@ def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedE
     min_scale = jnp.maximum(data.rounding_noise(), MIN_SCALE)
     problem = em.Problem(basis, residual / noise, rank + 1, min_scale / noise)
 
+    leaders = data.leaders()
+    leads = data.mask & (leaders == jnp.arange(len(leaders)))
+
     def member(bits: Array) -> tuple[Mixture, Array, Array, Array]:
         uniforms = bits[: model.components].astype(rows.dtype) / 2.0**32
-        counts = _bootstrap(bits[model.components :], data.mask).astype(rows.dtype)
+        draws = _bootstrap(bits[model.components :], leads)[leaders]
+        counts = jnp.where(data.mask, draws, 0).astype(rows.dtype)
         fit = em.fit(problem, counts, uniforms, model.max_iterations, model.tolerance)
         log_likelihood = em.expect(fit.mixture, problem).log_density.mean(where=data.mask)
         gate, mean, scale = fit.mixture
@@ -110,12 +134,11 @@ def _fit(model: Experts, key: Array, data: TrainingSet, units: Units) -> FittedE
     return FittedExperts(units, whitening, *jax.vmap(member, in_axes=1)(bits))
 
 
-@jax.jit
-def _evaluate(mixtures: Mixture, whitening: Array, x: Array) -> tuple[Array, Array, Array]:
-    """The weights, means and scales of the experts, with axes (row, member, component)."""
-    basis = _basis(x, whitening)
-    logits, loc = (jnp.moveaxis(matmul(part, basis), -1, 0) for part in mixtures[:2])
-    return jax.nn.softmax(logits), loc, mixtures.scale
+@compiled()
+def _members(fitted: FittedExperts, x: Split) -> GaussianMixture:
+    basis = _basis(fitted.units.standardised(x), fitted.whitening)
+    logits, loc = (jnp.moveaxis(matmul(part, basis), -1, 0) for part in fitted.mixtures[:2])
+    return fitted.units.mixture(jax.nn.softmax(logits), loc, fitted.mixtures.scale)
 
 
 def _whitening(x: Float[Array, "row input"], rows: Array) -> tuple[Array, Array]:

@@ -1,14 +1,10 @@
 """Which rows each member of an ensemble holds out, to tell when training should stop."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
-
-from questjax.densities.arguments import is_traced
 
 # Each member holds out its own fifth of the rows. More than a thousand would tell it no more.
 HELD_OUT_PARTS = 5
@@ -34,32 +30,14 @@ class Shares(NamedTuple):
         return self.at((places * stride).astype(places.dtype)), places < self.held_out
 
 
-def group_numbers(groups: ArrayLike | None, mask: Any) -> Any:
-    """Check `groups`, and number them from 0. With none, each row is a group of its own."""
-    if groups is None:
-        return np.arange(len(mask), dtype=np.int32)
-    labels: Any = groups if is_traced(groups) else np.asarray(groups)
-    if labels.shape != mask.shape or labels.dtype.kind not in "iu":
-        raise ValueError(
-            f"groups must be whole numbers of shape {mask.shape}, not {labels.dtype} {labels.shape}"
-        )
-    if is_traced(labels):
-        return jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(np.int32)
-    if not is_traced(mask) and np.ptp(labels[np.asarray(mask)]) == 0:
-        raise ValueError("groups must hold at least two groups among the rows to learn from")
-    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
-
-
-def share_rows(key: Array, mask: Array, groups: Array, members: int) -> Shares:
+def share_rows(key: Array, mask: Array, group: Array, members: int) -> Shares:
     """Give each member a run of whole groups to hold out, and leave it at least one to learn."""
     rows, size = mask.sum(), len(mask)
-    # A group is known by its first usable row, so the labels of the others have no influence.
-    first = jnp.full(size, size).at[groups].min(jnp.where(mask, jnp.arange(size), size))[groups]
-    lots = jnp.where(mask, jax.random.uniform(key, mask.shape)[first], jnp.inf)
-    _, first, order = jax.lax.sort((lots, first, jnp.arange(size)), num_keys=2)
+    lots = jnp.where(mask, jax.random.uniform(key, mask.shape)[group], jnp.inf)
+    _, group, order = jax.lax.sort((lots, group, jnp.arange(size)), num_keys=2)
     # For each place in the order, where its group opens and where the next one does.
     places = jnp.arange(size)
-    opens = (first != jnp.roll(first, 1)) | (places >= rows)
+    opens = (group != jnp.roll(group, 1)) | (places >= rows)
     opening = jax.lax.cummax(jnp.where(opens, places, 0))
     closing = jax.lax.cummin(jnp.where(jnp.roll(opens, -1), places + 1, size), reverse=True)
 

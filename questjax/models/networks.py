@@ -1,50 +1,46 @@
-"""A deep ensemble of mixture density networks, trained together and stopped early."""
+"""A deep ensemble of mixture density networks, whose size follows the table's."""
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
+from numpyro.distributions import Distribution
 
-from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.models.density_network import (
-    Link,
-    Weights,
-    initial_weights,
-    mixture,
-    sparsity_penalty,
-)
-from questjax.models.held_out import HELD_OUT_PARTS, MAX_HELD_OUT, Shares, group_numbers, share_rows
-from questjax.models.inputs import TrainingSet, Units, prepare
+from questjax.models.density_network import Link, Weights, initial_weights, mixture
+from questjax.models.held_out import HELD_OUT_PARTS
+from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.ramps import MAX_PER_COLUMN, Ramps, place_ramps
+from questjax.models.rows import BLOCK, in_blocks, rounded_up
+from questjax.models.training import train
 from questjax.models.warp import Warp, fit_warp
+from questjax.runtime.compiling import compiled
 
 MIN_ROWS = 2 * HELD_OUT_PARTS
-# A batch is a 32nd of the rows, within limits: smaller ones waste the CPU, larger ones the steps.
-BATCHES, MIN_BATCH, MAX_BATCH = 32, 64, 256
-# Divided by the number of rows, as a prior is.
-WEIGHT_DECAY = 10.0
-# An outlier has a huge gradient; a short memory of squared gradients recovers from one quickly.
-MAX_GRADIENT_NORM = 5.0
-SQUARES_MEMORY = 0.99
-# The weights kept are an average over about the last ninth of the steps. That removes the noise
-# of the steps as a falling learning rate would, but needs no last step fixed beforehand.
-AVERAGING = 9
-# Training ends after PATIENCE steps, plus a quarter of those before, that gain under TOLERANCE.
-STEPS_PER_CHECK = 25
-PATIENCE = 300
-TOLERANCE = 5e-4
-# A network grows too sure long before its locations stop improving. So each check tries these
-# factors on the scales, and judges the weights at the best one.
-WIDENINGS = 1.25 ** np.arange(8)
-# A check mixes in this much of a heavy-tailed density, so that no single outlier ends training.
-OUTLIER_SHARE = 1e-3
+# Regions are measured in up to three dimensions.
+MAX_OUTCOMES = 3
+# Up to so many rows: the width, the most steps, and the components for one outcome and for several.
+# The last line is as large as two cores train in about two minutes.
+SIZES = {
+    2048: (32, 6000, 4, 8),
+    4096: (48, 6000, 4, 10),
+    16384: (64, 8000, 5, 10),
+    math.inf: (96, 10000, 5, 16),
+}
+# A region's cost grows with members times components. Shapes in the plane gain more from
+# components, and five members are the fewest whose parameters span a volume for three outcomes.
+MEMBERS, JOINT_MEMBERS = 10, 5
+# Adam moves each weight by about the learning rate, so a unit that sums more terms needs a lower
+# one. It is LEARNING_RATE up to this many inputs and this width, and falls as the square root.
+LEARNING_RATE, FEW_INPUTS, NARROW = 0.02, 10, 32
+# This many ramps take about as long as the rest of a network.
+MAX_RAMPS = 128
 # A repeated value is blurred by this times its share of the rows, in spreads of the warped y.
 TIE_BLUR = 0.2
 
@@ -54,16 +50,20 @@ class FittedNetworks(NamedTuple):
 
     units: Units
     input_warp: Warp
+    ramps: Ramps
     link: Link
-    y_range: Float[Array, " 2"]  # the lowest and highest standardised y
+    y_range: Float[Array, "2 outcome"]  # the lowest and highest standardised y
     weights: Weights  # with a first axis of members
     widening: Float[Array, ""]  # the factor on every scale; far above 1 if the rows were too few
     converged: Bool[Array, ""]  # whether the held-out rows ended training, not `max_steps`
     steps: Int[Array, ""]  # how many were taken
 
-    def members(self, x: ArrayLike) -> GaussianMixture:
-        """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
-        return self.units.mixture(*_evaluate(self, self.units.inputs(x)))
+    def members(self, x: ArrayLike) -> Distribution:
+        """Each member's conditional density of y at each row of x: batch shape (rows, member).
+
+        A `GaussianMixture` for one outcome, and a mixture of multivariate normals for several.
+        """
+        return in_blocks(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,9 @@ class Networks:
     """An ensemble of networks that each map x to a mixture of normals. It needs no features.
 
     Each of the `members` has two hidden layers of `width` units and mixes `components` normals.
-    Adam trains them at `learning_rate` until held-out rows stop gaining, or for `max_steps`.
+    Beside the inputs it sees up to `ramps` broken-line features of single inputs. Adam trains them
+    at `learning_rate` until held-out rows stop gaining, or for `max_steps`. A setting that is None
+    follows the size of the table.
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(1000, 4))
@@ -83,18 +85,20 @@ class Networks:
     [1.5, 1.0]
     """
 
-    members: int = 10
-    components: int = 4
-    width: int = 32
-    learning_rate: float = 0.02
-    max_steps: int = 6000
+    members: int | None = None
+    components: int | None = None
+    width: int | None = None
+    learning_rate: float | None = None
+    max_steps: int | None = None
+    ramps: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("members", "components", "width", "max_steps"):
+        least = {"members": 1, "components": 1, "width": 1, "max_steps": 1, "ramps": 0}
+        for name, low in least.items():
             value = getattr(self, name)
-            if not isinstance(value, numbers.Integral) or value < 1:
-                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
-        if not 0 < self.learning_rate < math.inf:
+            if value is not None and (not isinstance(value, numbers.Integral) or value < low):
+                raise ValueError(f"{name} must be a whole number of at least {low}, not {value!r}")
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise ValueError(f"learning_rate must be positive, not {self.learning_rate!r}")
 
     def fit(
@@ -108,149 +112,109 @@ class Networks:
     ) -> FittedNetworks:
         """Learn from the rows that `mask` marks, or from all. No other row has any influence.
 
-        Rows with the same whole number in `groups` are held out together, so that training stops
-        when it no longer helps with new groups.
+        `y` has shape (rows,), or (rows, 2) or (rows, 3) for several outcomes. Rows with the same
+        whole number in `groups` are held out together, so that training stops when it no longer
+        helps with new groups.
         """
-        data, units = prepare(x, y, mask, min_rows=MIN_ROWS)
-        return _fit(self, key, data, units, group_numbers(groups, data.mask))
+        # A step costs the same however many rows there are, so padding is all but free.
+        room = partial(rounded_up, least=min(SIZES), per_doubling=1)
+        data, units = prepare(
+            x, y, mask, groups, min_rows=MIN_ROWS, max_outcomes=MAX_OUTCOMES, room=room
+        )
+        return _fit(key, data, units, **_settings(self, data))
 
 
-class _Training(NamedTuple):
-    step: Int[Array, ""]
-    weights: Weights
-    optimiser: optax.OptState
-    average: Weights
+def _settings(model: Networks, data: TrainingSet) -> dict[str, Any]:
+    """The model's settings, with those that it leaves open chosen for a table of this shape."""
+    (rows, inputs), joint = data.x.shape, data.y.ndim == 2
+    width, max_steps, components, joint_components = SIZES[
+        min(most for most in SIZES if rows <= most)
+    ]
+    terms = max(1, inputs / FEW_INPUTS, (model.width or width) / NARROW)
+    chosen = {
+        "members": JOINT_MEMBERS if joint else MEMBERS,
+        "components": joint_components if joint else components,
+        "width": width,
+        "learning_rate": LEARNING_RATE / math.sqrt(terms),
+        "max_steps": max_steps,
+        # With one input, every unit of the first layer already bends along it alone.
+        "ramps": min(MAX_PER_COLUMN * inputs, MAX_RAMPS) if inputs > 1 else 0,
+    }
+    given = {field.name: getattr(model, field.name) for field in fields(Networks)}
+    return chosen | {name: np.asarray(v).item() for name, v in given.items() if v is not None}
 
 
-class _Best(NamedTuple):
-    loss: Float[Array, ""]
-    weights: Weights
-    widening: Float[Array, ""]
-
-
-@partial(jax.jit, static_argnums=0)
+@compiled("members", "components", "width", "learning_rate", "max_steps", "ramps")
 def _fit(
-    model: Networks, key: Array, data: TrainingSet, units: Units, groups: Array
+    key: Array,
+    data: TrainingSet,
+    units: Units,
+    *,
+    components: int,
+    width: int,
+    ramps: int,
+    **schedule: Any,
 ) -> FittedNetworks:
-    # One call for the inputs and the target compiles once.
-    warps = jax.vmap(fit_warp, (1, None))(jnp.column_stack([data.x, data.y]), data.mask)
-    input_warp, target_warp = Warp(*(w[:-1] for w in warps)), Warp(*(w[-1] for w in warps))
+    inputs = data.x.shape[1]
+    # One call for the inputs and the outcomes compiles once.
+    columns = jnp.column_stack([data.x, data.y])
+    warps = jax.vmap(fit_warp, (1, None))(columns, data.mask)
+    input_warp, y_warp = Warp(*(w[:inputs] for w in warps)), Warp(*(w[inputs:] for w in warps))
     blur_key, training_key = jax.random.split(key)
-    y, link = _soften_ties(blur_key, data, target_warp)
-    data = TrainingSet(input_warp.forward(data.x), y, data.mask)
+    noise = jax.random.normal(blur_key, columns[:, inputs:].shape, columns.dtype)
+    soften = jax.vmap(_soften_ties, (1, 1, 0, None), (1, 0))
+    y, link = soften(columns[:, inputs:], noise, y_warp, data.mask)
+    data = data._replace(x=jax.vmap(input_warp.forward)(data.x), y=y)
+    placed = place_ramps(data.x, data.mask, ramps)
 
-    best, converged, steps = _train(model, training_key, data, link, groups)
+    sizes = {"outcomes": y.shape[1], "ramps": ramps, "width": width, "components": components}
+    start = partial(initial_weights, x=data.x, **sizes)
+    best, converged, steps = train(training_key, start, data, placed, link, **schedule)
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
-    converged &= jnp.isfinite(best.loss * units.y.spread)
+    converged &= jnp.isfinite(best.loss * units.y.spread).all()
     # Rows outside the mask hold the mean, which lies within the range.
-    y_range = jnp.stack([data.y.min(), data.y.max()])
+    y_range = jnp.stack([y.min(0), y.max(0)])
     return FittedNetworks(
-        units, input_warp, link, y_range, best.weights, widening, converged, steps
+        units, input_warp, placed, link, y_range, best.weights, widening, converged, steps
     )
 
 
-@jax.jit
-def _evaluate(fitted: FittedNetworks, x: Array) -> tuple[Array, Array, Array]:
-    """The weights, means and scales of the components, with axes (row, member, component)."""
+@compiled()
+def _members(fitted: FittedNetworks, x: Split) -> Distribution:
+    low, high = fitted.y_range[:, None]
+    span = high - low
 
-    def row(x: Array) -> tuple[Array, Array, Array]:
-        each = jax.vmap(mixture, (0, None, None))(fitted.weights, fitted.link, x[None])
-        log_weights, loc, scale = (part[..., 0] for part in each)
+    def member(weights: Weights, x: Array) -> tuple[Array, Array, Array]:
+        p = mixture(weights, fitted.ramps, fitted.link, fitted.input_warp.forward(x)[None])
         # The link can be exponential, and would turn a mistyped input into an astronomical y.
-        # So past the training range locations level off, and no scale is wider than that range.
-        inside, span = jnp.clip(loc, *fitted.y_range), jnp.ptp(fitted.y_range)
+        # So past the training range locations level off, and no outcome's standard deviation is
+        # wider than that range.
+        loc = p.loc[..., 0].T
+        inside = jnp.clip(loc, low, high)
         loc = inside + span * jnp.arcsinh((loc - inside) / span)
-        return jnp.exp(log_weights), loc, jnp.minimum(fitted.widening * scale, span)
+        scale = jnp.minimum(fitted.widening * p.scale, span.T[..., None])
+        tril = jnp.moveaxis(p._replace(scale=scale).scale_tril()[..., 0], -1, 0)
+        tril /= jnp.maximum(jnp.linalg.norm(tril, axis=-1) / span, 1)[..., None]
+        return jnp.exp(p.log_weights[:, 0]), loc, tril
 
     # In batches, since the hidden layers are many times larger than the result.
-    return jax.lax.map(row, fitted.input_warp.forward(x), batch_size=MAX_HELD_OUT)
+    row = partial(jax.vmap(member, (0, None)), fitted.weights)
+    weights, loc, tril = jax.lax.map(row, fitted.units.standardised(x), batch_size=BLOCK)
+    if fitted.units.y.spread.ndim:
+        return fitted.units.joint_mixture(weights, loc, tril)
+    return fitted.units.mixture(weights, loc[..., 0], tril[..., 0, 0])
 
 
-def _train(
-    model: Networks, key: Array, data: TrainingSet, link: Link, groups: Array
-) -> tuple[_Best, Array, Array]:
-    """Train the members in step. Their held-out rows, pooled, pick one moment to stop them all."""
-    share_key, weight_key, batch_key = jax.random.split(key, 3)
-    shares = share_rows(share_key, data.mask, groups, model.members)
-    rows = shares.rows.astype(data.y.dtype)
-    batch_size = min(max(len(data.y) // BATCHES, MIN_BATCH), MAX_BATCH)
-    steps_per_check = min(STEPS_PER_CHECK, model.max_steps)
-    optimiser = optax.chain(
-        optax.clip_by_global_norm(MAX_GRADIENT_NORM),
-        optax.adamw(
-            model.learning_rate,
-            b2=SQUARES_MEMORY,
-            weight_decay=WEIGHT_DECAY / rows,
-            mask=Weights(layers=True, biases=False, trend=False),  # type: ignore[arg-type]
-        ),
-    )
-
-    def loss(weights: Weights, batch: Array) -> Array:
-        fit = mixture(weights, link, data.x[batch]).log_density(data.y[batch])
-        return sparsity_penalty(weights, rows) - fit.mean()
-
-    def step(now: _Training, batches: Int[Array, "member batch"]) -> tuple[_Training, None]:
-        gradients = jax.vmap(jax.grad(loss))(now.weights, batches)
-        updates, state = jax.vmap(optimiser.update)(gradients, now.optimiser, now.weights)
-        weights = optax.apply_updates(now.weights, updates)
-        share = AVERAGING / (now.step.astype(rows.dtype) + AVERAGING)
-        average = optax.incremental_update(weights, now.average, share)
-        return _Training(now.step + 1, weights, state, average), None
-
-    def train_and_check(carry: tuple[_Training, _Best, Array]) -> tuple[_Training, _Best, Array]:
-        now, best, deadline = carry
-        shape = (steps_per_check, model.members, batch_size)
-        positions = jax.random.randint(
-            jax.random.fold_in(batch_key, now.step), shape, shares.held_out, shares.rows
-        )
-        now, _ = jax.lax.scan(step, now, shares.at(positions))
-        latest = _check(now.average, link, data, shares)
-        gained = latest.loss < best.loss - TOLERANCE
-        deadline = jnp.where(gained, now.step + now.step // 4 + PATIENCE, deadline)
-        return now, optax.tree.where(latest.loss < best.loss, latest, best), deadline
-
-    def unfinished(carry: tuple[_Training, _Best, Array]) -> Array:
-        now, _, deadline = carry
-        return (now.step < deadline) & (now.step + steps_per_check <= model.max_steps)
-
-    start = partial(initial_weights, x=data.x, width=model.width, components=model.components)
-    weights = jax.vmap(start)(jax.random.split(weight_key, model.members))
-    first = _Training(jnp.int32(0), weights, jax.vmap(optimiser.init)(weights), weights)
-    # If no check ever gives a finite loss, the widening stays NaN, and so do the members.
-    none_yet = _Best(jnp.full_like(rows, jnp.inf), weights, jnp.full_like(rows, jnp.nan))
-    last, best, deadline = jax.lax.while_loop(
-        unfinished, train_and_check, (first, none_yet, jnp.int32(PATIENCE))
-    )
-    return best, last.step >= deadline, last.step
-
-
-def _check(weights: Weights, link: Link, data: TrainingSet, shares: Shares) -> _Best:
-    """The members' mean loss on their held-out rows, at the best widening."""
-    widenings = jnp.asarray(WIDENINGS, data.y.dtype)
-
-    def losses(weights: Weights, held_out: Array, used: Array) -> Float[Array, " widening"]:
-        p, y = mixture(weights, link, data.x[held_out]), data.y[held_out]
-        fit = jax.vmap(lambda by: p._replace(scale=by * p.scale).log_density(y))(widenings)
-        warped = link.warp.forward(y)
-        cauchy = 1 / (jnp.pi * (1 + warped**2) * link.warp.inverse(warped)[1])
-        robust = jnp.logaddexp(fit, jnp.log(OUTLIER_SHARE * cauchy)[None])
-        return -robust.mean(1, where=used[None])
-
-    loss = jax.vmap(losses)(weights, *shares.checked()).mean(0)
-    return _Best(loss.min(), weights, widenings[loss.argmin()])
-
-
-def _soften_ties(key: Array, data: TrainingSet, warp: Warp) -> tuple[Array, Link]:
+def _soften_ties(y: Array, noise: Array, warp: Warp, mask: Array) -> tuple[Array, Link]:
     """Blur the values of y that recur, and keep the components wider than y's rounding.
 
     A spike on a repeated value, such as a zero, gains without limit as it narrows, and training
     would go on for its sake. Whole numbers would get a row of such spikes.
     """
-    ordered = jnp.sort(jnp.where(data.mask, data.y, jnp.inf))
+    ordered = jnp.sort(jnp.where(mask, y, jnp.inf))
     gaps = jnp.diff(ordered)
-    others = jnp.searchsorted(ordered, data.y, "right") - jnp.searchsorted(ordered, data.y) - 1
-    blur = TIE_BLUR * others.astype(gaps.dtype) / data.mask.sum(dtype=gaps.dtype)
-    _, slope = warp.inverse(warp.forward(data.y))
-    y = data.y + blur * slope * jax.random.normal(key, data.y.shape, gaps.dtype)
-    return y, Link(warp, gaps.min(where=gaps > 0, initial=jnp.inf) / 2)
+    others = jnp.searchsorted(ordered, y, "right") - jnp.searchsorted(ordered, y) - 1
+    blur = TIE_BLUR * others.astype(gaps.dtype) / mask.sum(dtype=gaps.dtype)
+    _, slope = warp.inverse(warp.forward(y))
+    return y + blur * slope * noise, Link(warp, gaps.min(where=gaps > 0, initial=jnp.inf) / 2)

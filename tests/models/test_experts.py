@@ -208,3 +208,12 @@ def test_bad_input_is_named():
     for setting in [{"members": 0}, {"components": 2.5}, {"max_iterations": 0}, {"tolerance": 0}]:
         with pytest.raises(ValueError, match=next(iter(setting))):
             Experts(**setting)
+
+
+def test_with_groups_the_members_spread_as_the_mean_of_so_many_groups_does():
+    rng = np.random.default_rng(0)
+    subject, effects = np.arange(1000) // 40, rng.normal(size=25)
+    x, y = rng.normal(size=1000), effects[subject] + rng.normal(0, 0.1, 1000)
+    fitted = Experts(members=60, components=1).fit(jax.random.key(0), x, y, groups=subject)
+    spread = np.std(np.asarray(fitted.members([0.0]).loc))
+    assert spread == pytest.approx(effects.std() / 25**0.5, rel=0.25)

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from questjax.models.held_out import group_numbers, share_rows
+from questjax.models.held_out import share_rows
+from questjax.models.inputs import prepare
 
 ROWS, MEMBERS = 200, 10
 MASK = np.arange(ROWS) % 4 > 0
@@ -11,7 +12,8 @@ share = jax.jit(share_rows, static_argnums=3)
 
 def split(groups, mask=MASK):
     """Each member's held-out rows and its training rows."""
-    shares = share(jax.random.key(0), mask, group_numbers(groups, mask), MEMBERS)
+    data, _ = prepare(np.arange(ROWS), np.arange(ROWS), mask, groups, min_rows=2)
+    shares = share(jax.random.key(0), mask, jax.jit(type(data).leaders)(data), MEMBERS)
     ring = np.asarray(shares.at(np.arange(mask.sum())[None]))
     return [
         np.split(rows, count) for rows, count in zip(ring, np.array(shares.held_out), strict=True)
@@ -39,9 +41,3 @@ def test_without_groups_each_row_is_held_out_equally_often():
 def test_labels_outside_the_mask_have_no_influence():
     groups = np.arange(ROWS) // 7
     jax.tree.map(np.testing.assert_array_equal, split(groups), split(np.where(MASK, groups, -5)))
-
-
-@pytest.mark.parametrize("groups", [np.arange(9), np.linspace(0, 1, ROWS), MASK * 1])
-def test_bad_groups_are_refused(groups):
-    with pytest.raises(ValueError, match="groups must"):
-        group_numbers(groups, MASK)

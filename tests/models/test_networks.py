@@ -35,6 +35,12 @@ def heavy_tailed(x, rng):
     return y, p.logpdf(y)
 
 
+def zigzag(x, rng):
+    p = stats.norm(np.abs(2 * x[:, 0] % 2 - 1) + np.abs(2 * x[:, 1] % 2 - 1), 0.15)
+    y = p.rvs(random_state=rng)
+    return y, p.logpdf(y)
+
+
 def draw(process, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-2, 2, (ROWS, INPUTS))
@@ -57,7 +63,7 @@ def fitted():
     return Networks().fit(KEY, *draw(bimodal)[:2])
 
 
-@pytest.mark.parametrize("process", [bimodal, linear, lognormal, heavy_tailed])
+@pytest.mark.parametrize("process", [bimodal, linear, lognormal, heavy_tailed, zigzag])
 def test_comes_close_to_the_true_density_with_no_features(process):
     fitted = Networks().fit(KEY, *draw(process)[:2])
     assert fitted.converged
@@ -67,6 +73,29 @@ def test_comes_close_to_the_true_density_with_no_features(process):
 def test_a_hundred_rows_are_not_overfitted():
     fitted = Networks().fit(KEY, *draw(linear)[:2], np.arange(ROWS) < 100)
     assert divergence(fitted, linear) < 0.15
+
+
+def test_groups_stop_it_from_learning_each_subject_by_heart():
+    rng = np.random.default_rng(0)
+    subject = np.arange(ROWS) // 20
+    x = rng.uniform(-2, 2, (50, INPUTS))[subject]
+    y = x[:, 0] + rng.normal(size=50)[subject] + rng.normal(0, 0.1, ROWS)
+    new_x = rng.uniform(-2, 2, (ROWS, INPUTS))
+    truth = stats.norm(new_x[:, 0], np.hypot(1, 0.1))
+    new_y = truth.rvs(random_state=rng)
+    fitted = Networks().fit(KEY, x, y, groups=subject)
+    assert np.mean(truth.logpdf(new_y) - log_density(fitted, new_x, new_y)) < 0.25
+
+
+def test_the_size_follows_the_rows_that_are_learnt_from():
+    x = np.random.default_rng(0).normal(size=(20_000, 2))
+
+    def width(model, rows):
+        fit = jax.eval_shape(lambda key: model.fit(key, x, x[:, 0], np.arange(len(x)) < rows), KEY)
+        return fit.weights.layers[0].shape[-1]
+
+    assert width(Networks(), 500) == 32 < width(Networks(), 20_000)
+    assert width(Networks(width=7), 20_000) == 7
 
 
 def test_one_wild_row_does_not_spoil_the_fit():
@@ -94,11 +123,14 @@ def test_rows_outside_the_mask_have_no_influence():
     )
 
 
-def test_units_do_not_matter(fitted):
+def test_units_do_not_matter():
     x, y, _ = draw(bimodal)
+    # So that adding 1.7e9 loses no digit, and the tables differ in their units alone.
+    x = np.round(x * 2**20) / 2**20
+    fitted = Networks().fit(KEY, x, y)
     other_x, other_y = x * [1e-6, 1, 1e6, 50] + [0, 1.7e9, 0, -3], 1e5 * y - 2e6
     other = log_density(Networks().fit(KEY, other_x, other_y), other_x, other_y) + np.log(1e5)
-    assert np.abs(other - log_density(fitted, x, y)).mean() < 0.02
+    assert np.abs(other - log_density(fitted, x, y)).mean() < 1e-3
 
 
 def test_members_disagree_more_away_from_the_data(fitted):
@@ -133,7 +165,7 @@ def test_says_when_it_ran_out_of_steps():
     x, _, _ = draw(linear)
     # With no noise there is always more to gain.
     fitted = Networks().fit(KEY, x, np.sin(3 * x[:, 0]) * x[:, 1])
-    assert not fitted.converged and fitted.steps == Networks().max_steps
+    assert not fitted.converged and fitted.steps == 6000
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -150,7 +182,14 @@ def test_lowers_for_accelerators(x64):
 
 
 @pytest.mark.parametrize(
-    "setting", [{"members": 0}, {"width": 2.5}, {"max_steps": -1}, {"learning_rate": np.nan}]
+    "setting",
+    [
+        {"members": 0},
+        {"width": 2.5},
+        {"max_steps": -1},
+        {"ramps": -1},
+        {"learning_rate": np.nan},
+    ],
 )
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
