@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 # With four, regions on tables of 400 to 800 rows were 2 % to 11 % longer.
 MAX_PER_COLUMN = 16
+# Over fewer rows, a ramp would follow their noise.
+MIN_ROWS = 40
 # In standard deviations of the column. A steeper ramp would magnify its rounding errors.
 MIN_LENGTH = 1e-3
 
@@ -38,7 +40,8 @@ def place_ramps(x: Float[Array, "row input"], mask: Bool[Array, " row"], count: 
     gaps = rank[:, -1]
 
     # Each row of `offers` is one limit for all columns. A lone ramp would only repeat its column.
-    offers = jnp.minimum(gaps[None], jnp.arange(MAX_PER_COLUMN + 1)[:, None])
+    limits = jnp.minimum(jnp.arange(MAX_PER_COLUMN + 1), mask.sum() // MIN_ROWS)
+    offers = jnp.minimum(gaps[None], limits[:, None])
     offers = jnp.where(offers > 1, offers, 0)
     shares = offers[(offers.sum(1) <= count).sum() - 1]
     ends, ramp = jnp.cumsum(shares), jnp.arange(count)
