@@ -16,6 +16,7 @@ from tqdm import tqdm
 import questjax as qj
 from questjax.data.encoding import encode, learn_encoding
 from questjax.estimator import RegionRegressor
+from questjax.models import Model, Networks
 from questjax.tasks.calibration import worst_tenth
 from questjax.tasks.selective import aurc
 
@@ -24,7 +25,7 @@ from common.conformal import Recorded, conformal_band, split_rows
 from common.exits import plain_errors
 from common.peers import ALPHA
 from common.runs import Run, mean_and_error, write_atomically
-from common.setups import ModelName, model_named
+from common.setups import ModelName, model_of_run
 
 # The R package of each table, and its target. All other columns are inputs.
 TABLES = {
@@ -48,6 +49,8 @@ LOSSES = ("miss", "absolute")
 WINDOW = 0.1
 # In steps. It keeps 0.3 a multiple of 0.1.
 SLACK = 1e-3
+# The folders of version 0.1 do not record their model's settings, which were these.
+FIRST_NETWORKS = Networks(members=10, components=4, width=32, learning_rate=0.02, max_steps=6000)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,33 +79,35 @@ def inputs(name: str, train: pd.DataFrame, *others: pd.DataFrame) -> list[np.nda
 
 def possible(ends: peers.Ends, ours: RegionRegressor) -> tuple[np.ndarray, np.ndarray]:
     """The volumes and intervals of a band, cut to the same bounds and steps as our regions."""
-    (low, high), step = np.clip(ends, *ours.bounds_), ours.step_ or 0
+    (low, high), step = np.clip(ends, *ours.bounds_ or ()), ours.step_ or 0
     if step:
         low, high = (np.ceil(low / step - SLACK) * step, np.floor(high / step + SLACK) * step)
     return high - low + step, np.stack([low - SLACK * step, high + SLACK * step], axis=-1)[:, None]
 
 
-def run_split(name: str, table: pd.DataFrame, seed: int, options: Options) -> dict[str, Any]:
+def run_split(
+    name: str, table: pd.DataFrame, seed: int, model: Model, names: tuple
+) -> dict[str, Any]:
     """Coverage, mean volume and time by method, and AURC by loss and measure, on one test set."""
     train, test = split_rows(len(table), seed)
     x, new_x = inputs(name, table.iloc[train], table.iloc[test])
     y, new_y = (table[TABLES[name][1]].to_numpy(float)[rows] for rows in (train, test))
 
-    model, start = Recorded(model_named(options.model), y), time.process_time()
-    ours = RegionRegressor(ALPHA, model, seed).fit(x, y)
+    recorded, start = Recorded(model, y), time.process_time()
+    ours = RegionRegressor(ALPHA, recorded, seed).fit(x, y)
     regions = [tuple(ours.predict_region(new_x))]
     # The mean ± σ intervals come from the same fits, and have no time of their own.
     seconds = [time.process_time() - start, np.nan]
 
     def sigma_band(fitted: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         p = qj.predictive(fitted.members(x))
-        mean = np.asarray(p.mean) + model.offset
+        mean = np.asarray(p.mean) + recorded.offset
         return mean, mean, np.sqrt(p.variance)
 
-    regions.append(possible(conformal_band(model.fits, sigma_band, x, y, new_x, ALPHA), ours))
-    for method in methods(options)[len(regions) :]:
+    regions.append(possible(conformal_band(recorded.fits, sigma_band, x, y, new_x, ALPHA), ours))
+    for method in names[len(regions) :]:
         start = time.process_time()
-        regions.append(possible(getattr(peers, method)(model.fits, x, y, new_x), ours))
+        regions.append(possible(getattr(peers, method)(recorded.fits, x, y, new_x), ours))
         seconds.append(time.process_time() - start)
     covered = np.full((len(regions), len(table)), np.nan, np.float16)
     for row, (_, intervals) in zip(covered, regions, strict=True):
@@ -121,10 +126,6 @@ def run_split(name: str, table: pd.DataFrame, seed: int, options: Options) -> di
         f"{name}/seconds": seconds,
         f"{name}/aurc": [aurc(stacked, loss) for loss in (error > WINDOW * y.std(), error)],
     }
-
-
-def methods(options: Options) -> tuple[str, ...]:
-    return METHODS + PEERS * options.peers
 
 
 def worst_coverage(covered: np.ndarray, x: np.ndarray) -> list[float]:
@@ -166,13 +167,25 @@ def show(title: str, rows: pd.DataFrame, column: str, value: str, against: str =
 
 def main(options: Options) -> None:
     tables = {name: load(name) for name in options.tables}
+    names, (model, model_settings) = (
+        METHODS + PEERS * options.peers,
+        model_of_run(options.model, options),
+    )
 
     def compute(seed: int) -> dict[str, Any]:
-        splits = [run_split(name, table, seed, options) for name, table in tables.items()]
+        splits = [run_split(name, table, seed, model, names) for name, table in tables.items()]
         return {name: value for split in splits for name, value in split.items()}
 
-    settings = {"experiment": "real_data", "model": options.model, "tables": list(tables)}
+    settings: dict[str, Any] = {
+        "experiment": "real_data",
+        "model": options.model,
+        "tables": list(tables),
+    }
     settings |= {"peers": list(PEERS)} if options.peers else {}
+    if not (stored := options.stored_settings()) or "model_settings" in stored:
+        settings["model_settings"] = model_settings
+    elif options.model == "networks":
+        model = FIRST_NETWORKS
     # On tables this small, the boosting's threads would mostly wait for one another.
     with threadpool_limits(1), warnings.catch_warnings():
         # The test rows are a random part of each table, so they are like its training rows.
@@ -181,7 +194,7 @@ def main(options: Options) -> None:
     if results is None:
         print("This job's splits are done; the tables follow when all jobs' are.")
         return
-    regions, rankings = summarise(results, tables, methods(options))
+    regions, rankings = summarise(results, tables, names)
     for file, rows in (("summary.csv", regions), ("aurc.csv", rankings)):
         write_atomically(options.out / file, rows.to_csv(index=False).encode())
     show("Coverage of 90 % regions", regions, "method", "coverage")

@@ -117,7 +117,7 @@ class RegionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file that holds no code or training rows, whole or not at all."""
         check_is_fitted(self)
-        seed = self.random_state if isinstance(self.random_state, numbers.Integral) else None
+        seed = int(self.random_state) if isinstance(self.random_state, numbers.Integral) else None
         check_alpha(self.alpha)
         save_fit(self._fit._replace(alpha=self.alpha), path, seed)
 
@@ -137,9 +137,10 @@ class RegionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_features_in_ = fit.encoding.width
         self.bounds_ = getattr(fit.outcomes, "bounds", None)
         self.step_ = getattr(fit.outcomes, "step", None)
-        vars(self).pop("feature_names_in_", None)
         if fit.columns and all(isinstance(name, str) for name in fit.columns):
             self.feature_names_in_ = np.array(fit.columns, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def _seed(self) -> int:

@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 import sklearn
 from lines import Line, table
+from scipy.special import expit
 from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -113,6 +114,14 @@ def test_a_heap_is_the_mode_where_it_is_likely(heap):
     fitted, new = RegionRegressor(model=Experts()).fit(x, y), np.array([[-0.8], [-0.4], [0.0]])
     assert fitted.predict(new).tolist() == [heap] * 3
     assert fitted.covers(new, np.full(3, heap), alpha=0.9).all()
+
+
+def test_a_spike_with_little_mass_is_not_the_mode():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1000, 1))
+    y = np.where(rng.random(1000) < expit(-4 * x[:, 0]), 0, rng.normal(5, 1, 1000))
+    modes = RegionRegressor(model=Experts()).fit(x, y).predict([[-0.5], [0.0], [0.8]])
+    np.testing.assert_allclose(modes, [0, 0, 5], rtol=0.1)
 
 
 def test_a_heap_does_not_draw_in_distant_modes():

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from questjax import plot
@@ -56,8 +55,8 @@ def _bands(results: Columns, inputs: pd.DataFrame, y: np.ndarray, name: str, lab
     mode, observed = results["mode"][shown], results["observed"][shown]
     only = inputs.iloc[shown, 0].to_numpy()
     kind = only.dtype.kind if inputs.shape[1] == 1 else ""
-    if over_input := kind in ("f", "M") and np.isfinite(only).all():
-        x, xlabel = date2num(only) if kind == "M" else only, str(inputs.columns[0])
+    if kind in ("f", "M") and np.isfinite(only).all():
+        x, xlabel = only, str(inputs.columns[0])
     else:
         x, xlabel = mode.argsort().argsort() + 1, "rows in the order of their modes"
     figure = Figure(figsize=(7, 4.2), layout="constrained")
@@ -72,9 +71,6 @@ def _bands(results: Columns, inputs: pd.DataFrame, y: np.ndarray, name: str, lab
         title=f"{len(shown)} of {count:,} rows, picked at random" * (count > len(shown)),
         ax=figure.subplots(),
     )
-    if over_input and kind == "M":
-        ax.xaxis.set_major_locator(ticks := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
     if y.min() >= 0 and y.max() > LONG_TAIL * np.median(y) > 0:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(y[y > 0], 0.1))))
         ax.set_ylim(0, 1.5 * ax.dataLim.ymax)

@@ -36,15 +36,15 @@ def read_new(
     header_line: int | None,
 ) -> Table:
     """New rows, read as the training table was. With no header, they may lack the targets."""
-    read = partial(read_like, path, header_line=header_line, **_reading(options))
+    read = partial(read_like, path=path, header_line=header_line, **_reading(options))
     try:
-        table = read(dialect)
+        table = read(earlier=dialect)
     except ValueError as error:
         if header_line != 0:
             raise
         inputs = {name: each for name, each in dialect.formats.items() if name not in targets}
         try:
-            table = read(dialect._replace(formats=inputs))
+            table = read(earlier=dialect._replace(formats=inputs))
         except ValueError:
             raise error from None
     print_notes(table.notes, path)

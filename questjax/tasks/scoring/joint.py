@@ -63,7 +63,7 @@ class Joint(NamedTuple):
         return [[[ring.tolist() for ring in polygon] for polygon in row] for row in outlines]
 
     def uncertainties(self, fitted: Fitted, x: np.ndarray, alpha: float) -> Columns:
-        return in_blocks(lambda members: block_uncertainties(members, alpha), fitted, x, size=BLOCK)
+        return in_blocks(lambda m: block_uncertainties(m, m, alpha), fitted, x, size=BLOCK)
 
     def outlines(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
         """For each row, its polygons: each a closed outer ring, and then a ring for each hole."""

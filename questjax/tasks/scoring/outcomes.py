@@ -65,5 +65,6 @@ def miss_window(y: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def block_uncertainties(members: Distribution, alpha: float) -> dict:
-    return qj.uncertainty(members, alpha=alpha).local._asdict() | {"score": qj.mode_risk(members)}
+def block_uncertainties(members: Distribution, judged: Distribution, alpha: float) -> dict:
+    """The measures of `members`, and the score of the mode of those that are `judged`."""
+    return qj.uncertainty(members, alpha=alpha).local._asdict() | {"score": qj.mode_risk(judged)}

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 import questjax as qj
+from questjax.densities.gaussian_mixture import as_gaussian_mixture
 from questjax.models import Fitted
 from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import calibrated_region, conformity, possible_part
@@ -15,26 +16,26 @@ from questjax.tasks.scoring.blocks import Columns, in_blocks
 from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
 
 # A target is counted if its middle half spans at most this many steps. Finer steps hardly show.
-MAX_STEPS_IN_MIDDLE = 20
+MAX_STEPS_IN_MIDDLE = 100
 # An extreme value is a limit, like the top of a rating scale, once this many rows and this share
 # of the rows sit on it. An exchangeable outcome passes any extreme once in n + 1 times at most.
 PILE_ROWS, PILE_SHARE = 5, 0.01
-# A heap is a value with this share of the rows, and this many times the rows of a typical value.
-HEAP_SHARE, HEAP_EXCESS = 0.05, 10
-# A smooth model puts a peak near a heap, and not on it. The heap is the mode if it lies in the
-# region that holds half of the mass, or within this share of the other values' middle half.
-HEAP_LEVEL, HEAP_REACH = 0.5, 0.01
+# A heap is a value with this share of the rows, and this many times the rows of either neighbour.
+HEAP_SHARE, HEAP_EXCESS = 0.05, 5
+# A model gives a heap a spike, which is the highest peak however little mass it has. So modes are
+# judged after a blur by this share of the other values' middle half, at which mass decides.
+HEAP_BLUR = 0.1
 TINY = float(np.finfo(np.float32).tiny)
 
 
 class Single(NamedTuple):
-    """The `Outcomes` of one target. The heap nearest to a mode takes its place within `reach`."""
+    """The `Outcomes` of one target. A mode within half the `blur` of a heap is that heap."""
 
     offset: float
     bounds: tuple[float, float]
     step: float | None
     heaps: tuple[float, ...] = ()
-    reach: float = 0.0
+    blur: float = 0.0
 
     @property
     def notes(self) -> list[str]:
@@ -54,18 +55,25 @@ class Single(NamedTuple):
         return columns
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
-        modes = in_blocks(lambda members: _modes(members, self._heaps, self.reach), fitted, x)
-        # Two more digits than a region's are all that float32 has.
-        return self.restore(modes["mode"], np.abs(modes["mode"]) / 10 + TINY)
+        found = in_blocks(lambda members: _modes(self._judged(members)), fitted, x)["mode"]
+        # Seven digits are all that float32 has.
+        modes = self.restore(found, np.abs(found) / 10 + TINY)
+        for heap in self.heaps:
+            modes[np.abs(modes - heap) <= self.blur / 2] = heap
+        return modes
 
     def regions(self, fitted: Fitted, x: np.ndarray, least: float) -> Columns:
         bounds = self.bounds[0] - self.offset, self.bounds[1] - self.offset
 
-        def measure(members: Distribution) -> dict:
-            heap = _modes(members, self._heaps, self.reach)["heap"] if self.heaps else None
+        def measure(members: Distribution, heap: np.ndarray | None = None) -> dict:
             return _regions(members, least, bounds, self.step, heap)
 
-        columns = in_blocks(measure, fitted, x)
+        if self.heaps:
+            modes = self.modes(fitted, x)
+            heaps = np.where(np.isin(modes, self.heaps), modes - self.offset, np.nan)
+            columns = in_blocks(measure, fitted, x, heaps)
+        else:
+            columns = in_blocks(measure, fitted, x)
         intervals = self.restore(columns["intervals"], columns["volume"][:, None, None])
         return columns | {"intervals": intervals}
 
@@ -77,7 +85,7 @@ class Single(NamedTuple):
         return [row[~np.isnan(row[:, 0])].tolist() for row in regions["intervals"]]
 
     def uncertainties(self, fitted: Fitted, x: np.ndarray, alpha: float) -> Columns:
-        return in_blocks(lambda members: block_uncertainties(members, alpha), fitted, x)
+        return in_blocks(lambda m: block_uncertainties(m, self._judged(m), alpha), fitted, x)
 
     def restore(self, values: np.ndarray, size: np.ndarray) -> np.ndarray:
         """The model's values as possible outcomes, with the digits that their `size` deserves."""
@@ -95,9 +103,9 @@ class Single(NamedTuple):
             restored = np.where(np.abs(exact - value) <= error, value, restored)
         return restored + 0.0
 
-    @property
-    def _heaps(self) -> np.ndarray | None:
-        return np.subtract(self.heaps, self.offset) if self.heaps else None
+    def _judged(self, members: Distribution) -> Distribution:
+        """The members by which modes are found and scored."""
+        return _blurred(members, self.blur) if self.heaps else members
 
 
 def describe_single(y: np.ndarray) -> Single:
@@ -111,19 +119,16 @@ def describe_single(y: np.ndarray) -> Single:
     piled = counts >= max(PILE_ROWS, PILE_SHARE * len(y))
     bounds = low if piled[0] else 0.0 if low >= 0 else -np.inf, high if piled[-1] else np.inf
     described = Single(float(offset_of(y)), bounds, _step(y, values))
-    heaps = values[counts >= max(HEAP_SHARE * len(y), HEAP_EXCESS * np.median(counts))]
-    if not len(heaps):
-        return described
+    beside = np.pad(counts, 1, constant_values=1)
+    beside = np.maximum(beside[:-2], beside[2:])
+    heaps = values[counts >= np.maximum(HEAP_SHARE * len(y), HEAP_EXCESS * beside)]
     others = y[~np.isin(y, heaps)]
-    # Among a few counts the commonest is no heap. Among amounts in whole dollars, 0 is.
-    if described.step is not None and _step(others, np.unique(others)) is not None:
-        return described
-    reach = HEAP_REACH * float(np.ptp(np.quantile(others, [0.25, 0.75])))
-    return described._replace(heaps=tuple(heaps.tolist()), reach=reach)
+    blur = HEAP_BLUR * float(np.ptp(np.quantile(others, [0.25, 0.75])))
+    return described._replace(heaps=tuple(heaps.tolist()), blur=blur)
 
 
 def _step(y: np.ndarray, values: np.ndarray) -> float | None:
-    if 2 * len(values) > len(y) or len(values) < 2:
+    if 2 * len(values) > len(y):
         return None
     middle = np.ptp(np.quantile(y, [0.25, 0.75]))
     # Six digits undo the rounding error in a difference such as 4.3 − 4.2.
@@ -143,21 +148,20 @@ def _levels(members: Distribution, y: jax.Array) -> dict:
 
 
 @compiled()
-def _modes(members: Distribution, heaps: jax.Array | None, reach: float) -> dict:
-    """Each row's `mode`, and the `heap` that it is, or NaN."""
-    p = qj.predictive(members)
-    mode = qj.mode(p)
-    if heaps is None:
-        return {"mode": mode}
-    nearest = heaps[jnp.abs(mode[:, None] - heaps[None]).argmin(1)].astype(mode.dtype)
-    heaped = (jnp.abs(mode - nearest) <= reach) | (qj.hdr_level(p, nearest) >= HEAP_LEVEL)
-    return {"mode": jnp.where(heaped, nearest, mode), "heap": jnp.where(heaped, nearest, jnp.nan)}
+def _blurred(members: Distribution, blur: float) -> Distribution:
+    """Mixtures of normals plus normal noise of scale `blur`. Other families stay as they are."""
+    if (mixture := as_gaussian_mixture(members)) is None:
+        return members
+    return qj.GaussianMixture(mixture.weights, mixture.loc, jnp.hypot(mixture.scale, blur))
 
 
 @compiled()
-def _regions(
-    members: Distribution, least: float, bounds: tuple, step: Any, heap: jax.Array | None
-) -> dict:
+def _modes(members: Distribution) -> dict:
+    return {"mode": qj.mode(qj.predictive(members))}
+
+
+@compiled()
+def _regions(members: Distribution, least: float, bounds: tuple, step: Any, heap: Any) -> dict:
     region = calibrated_region(qj.predictive(members), least, bounds=bounds, step=step)
     if heap is not None:
         point = jnp.stack([heap, heap], axis=-1)[:, None]

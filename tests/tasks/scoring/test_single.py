@@ -41,6 +41,7 @@ def test_counted_outcomes_survive_float32_exactly(y):
         (np.round(np.exp(NOISE)), ()),
         (np.where(NOISE > 0.8, np.exp(NOISE), 0), (0,)),
         (np.where(NOISE > 0.8, np.round(1000 * np.exp(NOISE)), 0), (0,)),
+        (np.where(NOISE > 0.8, np.round(30 * np.exp(NOISE)), 0), (0,)),
         (np.clip(NOISE, -1.2345, 0.7), (-1.2345, 0.7)),
     ],
 )
