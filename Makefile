@@ -26,6 +26,7 @@ test-newest: | $(NEWEST_VENV)/bin/python
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 $(BIN)/python $(OLDEST_VENV)/bin/python:

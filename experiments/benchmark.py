@@ -17,10 +17,13 @@ from jax import Array
 from scipy import stats
 
 import questjax as qj
+from questjax.cells import integrand, kinds
 from questjax.data import synthetic
 from questjax.models import Experts
-from questjax.regions import native, outline, tabulate
-from questjax.runtime import batching
+from questjax.regions import queries
+from questjax.runtime import batching, fusion
+
+from common.exits import plain_errors
 
 Part = Literal["measures", "draws", "experts", "scaling"]
 ALPHA = 0.1
@@ -97,16 +100,18 @@ def evaluation_floor(*densities: qj.GaussianMixture) -> float:
     """The time to evaluate each density at both ends and the middle of its own cells."""
 
     def nodes_of(rows: batching.Rows, p: qj.GaussianMixture) -> Array:
-        cells = tabulate.tabulate(p, rows, 1.0, quick_from=jnp.array(ALPHA)).stack.entries
-        return jnp.stack([cells.left, cells.left + cells.width / 2]).T[:, :128]
+        found = kinds.partition(p, rows, queries.accuracy(rows, 0.5, jnp.full(1, ALPHA)))
+        cells = jax.tree.map(lambda a: a[:128], found.stack.entries)
+        ends = jnp.stack([cells.left, cells.left + cells.width / 2])
+        return jnp.where(cells.width > 0, found.origin + ends, 0).T
 
     def values_at(rows: batching.Rows, p: qj.GaussianMixture, y: Array) -> Array:
-        log_density = outline.of_gaussian_mixture(p, rows.shape, rows.dtype, 1e-6).log_density
-        return native.stage(lambda: jax.lax.map(log_density, y.transpose(1, 2, 0))).T
+        log_density = integrand.log_density_of(p, rows, jnp.zeros(rows.shape))
+        return fusion.fused(lambda: jax.lax.map(log_density, y.transpose(1, 2, 0))).T
 
     def over(kernel: Callable[..., Array]) -> Callable[..., Array]:
         return jax.jit(
-            lambda p, *rest: batching.map_rows(kernel, p.batch_shape, p, *rest, chunk=64)
+            lambda p, *rest: queries.map_densities(kernel, p.batch_shape, p, *rest, chunk=64)
         )
 
     seconds = 0.0
@@ -238,4 +243,5 @@ def main(parts: tuple[Part, ...] = ("measures", "draws", "experts", "scaling")) 
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with plain_errors():
+        tyro.cli(main)

@@ -1,5 +1,6 @@
 """Uncertainty as the volume of highest density regions, in JAX."""
 
+from questjax.cells.landmarks import Landmarks, landmarks
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
 from questjax.densities.joint.density import JointKernelDensity
@@ -23,8 +24,8 @@ from questjax.posterior.summary import summary
 from questjax.posterior.volume import integrated_posterior_volume, posterior_volume
 from questjax.regions.draws import hdr_of_draws
 from questjax.regions.hdr import Region, hdr
-from questjax.regions.landmarks import Landmarks, landmarks
-from questjax.regions.places import hdr_level, mode
+from questjax.regions.levels import hdr_level
+from questjax.regions.modes import mode, modes
 
 __all__ = [
     "GaussianMixture",
@@ -50,6 +51,7 @@ __all__ = [
     "lorenz_curve",
     "mode",
     "mode_risk",
+    "modes",
     "monte_carlo_volume",
     "posterior_members",
     "posterior_volume",

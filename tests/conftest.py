@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+import tempfile
 from importlib import metadata
 
 import pytest
@@ -19,6 +21,13 @@ gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A run starts with no compiled programs. Its workers and scripts share one folder."""
+    if "QUESTJAX_CACHE" not in os.environ:
+        folder = os.environ["QUESTJAX_CACHE"] = tempfile.mkdtemp(prefix="questjax-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture

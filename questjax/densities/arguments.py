@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from questjax.runtime.host import is_plain, is_traced
 
-def is_traced(value: Any) -> bool:
-    """Whether any array in `value` is a placeholder of `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+NUMBERS = bool, int, float
 
 
 def require(value: Any, test: Callable[[np.ndarray], Any], message: str) -> None:
@@ -21,11 +20,24 @@ def require(value: Any, test: Callable[[np.ndarray], Any], message: str) -> None
 
 
 def as_float(value: Any) -> Array:
-    """`value` as an array of at least float32; Python numbers stay weakly typed."""
-    array = jnp.asarray(value)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array * 1.0
-    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    """`value` as a JAX array of at least float32; Python numbers stay weakly typed."""
+    if not is_plain(value):
+        array = jnp.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array * 1.0
+        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    with jax.debug_nans(False):
+        return jax.device_put(float(value) if type(value) in NUMBERS else as_floats(value)[0])
+
+
+def as_floats(*values: Any) -> list[Any]:
+    """`values` in the precision that they share: NumPy arrays if they are plain."""
+    if not is_plain(values):
+        return [as_float(value) for value in values]
+    arrays = [v if type(v) in NUMBERS or isinstance(v, Array) else np.asarray(v) for v in values]
+    dtype = np.promote_types(jnp.result_type(1.0, *arrays), "float32")
+    with np.errstate(over="ignore"):
+        return [np.asarray(array, dtype) for array in arrays]
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from numpyro.distributions.util import sum_rightmost
 
 from questjax.densities import precise
 from questjax.densities.grid import GridDensity
-from questjax.densities.predictive import EqualMixture
+from questjax.densities.mixtures import STACKED_MIXTURES, weights_of
 from questjax.densities.skew_normal import SkewNormal
 from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
 
@@ -29,7 +29,6 @@ LOCATION_SCALE = (
     dist.SoftLaplace,
     dist.StudentT,
 )
-STACKED_MIXTURES = (dist.MixtureSameFamily, EqualMixture)
 
 
 def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array:
@@ -38,10 +37,10 @@ def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array
     if isinstance(p, STACKED_MIXTURES):
         axis = -1 - len(p.event_shape)
         y, origin = jax.tree.map(lambda a: jnp.expand_dims(a, axis), (y, origin))
-        return _mix(p, log_density(p.component_distribution, y, origin))
+        return _log_sum(log_density(p.component_distribution, y, origin), weights_of(p))
     if isinstance(p, dist.MixtureGeneral):
         each = [log_density(part, y, origin) for part in p.component_distributions]
-        return _mix(p, jnp.stack(jnp.broadcast_arrays(*each), -1))
+        return _log_sum(jnp.stack(jnp.broadcast_arrays(*each), -1), weights_of(p))
     if origin is not None:
         if is_shiftable(p):
             return _shifted_log_density(p, y, origin)
@@ -95,14 +94,9 @@ def _inner_log_density(p: Distribution, y: Array) -> Array:
     return precise.log_prob(p, y)
 
 
-def _mix(p: Distribution, each: Array) -> Array:
-    if isinstance(p, EqualMixture):
-        return _log_sum(each, 1 / each.shape[-1])
-    return _log_sum(each, p.mixing_distribution.probs)
-
-
 def _log_sum(each: Array, weights: Array | float = 1.0) -> Array:
     """log Σ weights exp(each), with a finite gradient also where every term is zero."""
+    weights = jnp.asarray(weights, each.dtype)
     each = jnp.where(jnp.isnan(each) | (weights == 0), -jnp.inf, each)
     top = jax.lax.stop_gradient(jnp.maximum(each.max(-1), jnp.finfo(each.dtype).min))
     total = (weights * jnp.exp(each - top[..., None])).sum(-1)

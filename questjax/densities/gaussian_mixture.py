@@ -5,15 +5,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from questjax.densities import structure
-from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities.arguments import as_floats, common_shape, require
 from questjax.densities.ordered import Ordered
+from questjax.runtime import host
 
 
 class GaussianMixture(Ordered):
@@ -34,7 +33,7 @@ class GaussianMixture(Ordered):
     }
 
     def __init__(self, weights: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
-        weights, loc, scale = as_float(weights), as_float(loc), as_float(scale)
+        weights, loc, scale = as_floats(weights, loc, scale)
         shape = common_shape(weights=weights.shape, loc=loc.shape, scale=scale.shape)
         if not shape or not shape[-1]:
             raise ValueError("weights, loc and scale need a last axis of at least one component")
@@ -42,9 +41,12 @@ class GaussianMixture(Ordered):
         require(weights, lambda w: np.atleast_1d(w).sum(-1) > 0, "weights must not all be zero")
         require(loc, np.isfinite, "loc must be finite")
         require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
-        weights, self.loc, self.scale = jnp.broadcast_arrays(weights, loc, scale)
+        weights, loc, scale = host.namespace(weights, loc, scale).broadcast_arrays(
+            weights, loc, scale
+        )
         # Dividing by the absolute sum keeps a traced row of negative weights recognisably bad.
-        self.weights = weights / jnp.abs(weights.sum(-1, keepdims=True))
+        weights = weights / abs(weights.sum(-1, keepdims=True))
+        self.weights, self.loc, self.scale = host.to_device((weights, loc, scale))
         super().__init__(batch_shape=shape[:-1], validate_args=False)
 
     def log_prob(self, value: ArrayLike) -> Array:
@@ -73,15 +75,9 @@ class GaussianMixture(Ordered):
         return (self.weights * (self.scale**2 + (self.loc - self.mean[..., None]) ** 2)).sum(-1)
 
 
-def as_gaussian_mixture(p: Distribution) -> GaussianMixture | None:
-    """`p` as a `GaussianMixture`, if it is a normal or a mixture of normals."""
-    p = structure.unwrapped(p)
-    if structure.behaves_as(p, GaussianMixture):
-        return p
-    if structure.behaves_as(p, dist.Normal):
-        return GaussianMixture(1, as_float(p.loc)[..., None], as_float(p.scale)[..., None])
-    if isinstance(p, dist.MixtureSameFamily):
-        normal = structure.unwrapped(p.component_distribution)
-        if structure.behaves_as(normal, dist.Normal):
-            return GaussianMixture(p.mixing_distribution.probs, normal.loc, normal.scale)
-    return None
+def unchecked(weights: Any, loc: Any, scale: Any) -> GaussianMixture:
+    """From arrays of one shape, as they are. For the engine, which checks each row itself."""
+    p = object.__new__(GaussianMixture)
+    p.weights, p.loc, p.scale = weights, loc, scale
+    Distribution.__init__(p, batch_shape=loc.shape[:-1], validate_args=False)
+    return p

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import as_float, common_shape, is_traced, require
+from questjax.densities.arguments import as_float, as_floats, common_shape, is_traced, require
 from questjax.densities.ordered import Ordered
+from questjax.runtime import host
 
 
 class GridDensity(Ordered):
@@ -40,16 +41,17 @@ class GridDensity(Ordered):
         require(grid, _is_monotone, "grid must ascend or descend, and span some distance")
         require(density, lambda d: np.isfinite(d) & (d >= 0), "density must be finite and >= 0")
         require(density, lambda d: d.max(-1) > 0, "density must not be zero everywhere")
-        self.origin, offsets = _centred(grid)
+        xp, (origin, offsets) = host.namespace(grid, density), _centred(grid)
         # Scaled before the cast, since a likelihood on the host may lie beyond float32's range.
         values: Any = density if is_traced(density) else np.asarray(density)
-        values = as_float(values / abs(values).max(-1, keepdims=True))
+        (values,) = as_floats(values / abs(values).max(-1, keepdims=True))
         descends = offsets[..., :1] > offsets[..., -1:]
-        self.offsets = jnp.where(descends, offsets[..., ::-1], offsets)
-        values = jnp.where(descends, values[..., ::-1], values)
-        ascends = (jnp.diff(self.offsets) >= 0).all(-1)
-        mass = jnp.where(ascends, jnp.abs(jnp.trapezoid(values, self.offsets)), jnp.nan)
-        self.density = values / mass[..., None]
+        offsets = xp.where(descends, offsets[..., ::-1], offsets)
+        values = xp.where(descends, values[..., ::-1], values)
+        ascends = (xp.diff(offsets) >= 0).all(-1)
+        mass = xp.where(ascends, abs(xp.trapezoid(values, offsets)), np.nan)
+        self.origin, self.offsets = host.to_device((origin, offsets))
+        self.density = host.to_device(values / mass[..., None])
         super().__init__(batch_shape=shape[:-1], validate_args=False)
 
     @property
@@ -115,4 +117,4 @@ def _centred(grid: ArrayLike) -> tuple[Array, Array]:
     nodes = np.asarray(grid)
     origin = np.clip(0.0, nodes.min(-1), nodes.max(-1))
     origin = origin.astype(jax.dtypes.canonicalize_dtype(origin.dtype))
-    return as_float(origin), as_float(nodes - origin[..., None])
+    return as_floats(origin)[0], as_floats(nodes - origin[..., None])[0]

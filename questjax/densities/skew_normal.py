@@ -11,8 +11,9 @@ from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities.arguments import as_floats, common_shape, require
 from questjax.densities.ordered import Ordered
+from questjax.runtime import host
 
 
 class SkewNormal(Ordered):
@@ -30,12 +31,13 @@ class SkewNormal(Ordered):
     }
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, skew: ArrayLike) -> None:
-        loc, scale, skew = as_float(loc), as_float(scale), as_float(skew)
+        loc, scale, skew = as_floats(loc, scale, skew)
         shape = common_shape(loc=loc.shape, scale=scale.shape, skew=skew.shape)
         require(loc, np.isfinite, "loc must be finite")
         require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
         require(skew, np.isfinite, "skew must be finite")
-        self.loc, self.scale, self.skew = jnp.broadcast_arrays(loc, scale, skew)
+        arrays = host.namespace(loc, scale, skew).broadcast_arrays(loc, scale, skew)
+        self.loc, self.scale, self.skew = host.to_device(arrays)
         super().__init__(batch_shape=shape, validate_args=False)
 
     def log_prob(self, value: ArrayLike) -> Array:

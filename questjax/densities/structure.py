@@ -13,17 +13,22 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import lazy_property
+
+from questjax.runtime import host
+from questjax.runtime.trees import (
+    field_names,
+    is_distribution,
+    is_lazy,
+    is_numpyros,
+    is_pytree,
+    parts,
+)
 
 Shape = tuple[int, ...]
 
 WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
 # The fields that hold a mixture's components along one more batch axis.
 STACKED = ("_component_distribution", "_members")
-
-
-def is_distribution(value: Any) -> bool:
-    return isinstance(value, Distribution)
 
 
 def behaves_as(p: Distribution, *families: type) -> bool:
@@ -34,8 +39,8 @@ def behaves_as(p: Distribution, *families: type) -> bool:
 def replace(p: Distribution, **attributes: Any) -> Distribution:
     """A copy of `p` with other `attributes`, unchecked and with nothing cached."""
     copy = object.__new__(type(p))
-    declared = p.gather_pytree_data_fields()
-    kept = {k: v for k, v in vars(p).items() if k in declared or not _is_lazy(p, k)}
+    declared = field_names(type(p))[0]
+    kept = {k: v for k, v in vars(p).items() if k in declared or not is_lazy(p, k)}
     vars(copy).update(kept | attributes)
     return copy
 
@@ -51,29 +56,6 @@ def is_discrete(p: Distribution) -> bool:
     return bool(getattr(p.support, "is_discrete", False))
 
 
-def parts(p: Distribution) -> Iterator[Distribution]:
-    """`p` and every distribution inside it."""
-    yield p
-    for value in vars(p).values():
-        for inner in value if isinstance(value, list | tuple) else [value]:
-            if is_distribution(inner):
-                yield from parts(inner)
-
-
-def is_pytree(p: Distribution) -> bool:
-    """Whether `p` survives being passed to `jit`. A user's class may not declare its fields."""
-
-    def survives(part: Distribution) -> bool:
-        declared = part.gather_pytree_data_fields() + part.gather_pytree_aux_fields()
-        whole = _is_numpyros(part) or all(k in declared or _is_lazy(part, k) for k in vars(part))
-        return whole and all(map(_is_numpyros, getattr(part, "transforms", ())))
-
-    return all(map(survives, parts(p))) and all(
-        isinstance(leaf, Array | np.ndarray | np.generic | int | float)
-        for leaf in jax.tree.leaves(p)
-    )
-
-
 def is_divisible(p: Distribution) -> bool:
     """Whether we can tell the batch axes of every array in `p` from its other axes."""
     if not is_pytree(p):
@@ -81,7 +63,7 @@ def is_divisible(p: Distribution) -> bool:
     for part in parts(p):
         if part.event_shape and isinstance(part, dist.TransformedDistribution):
             return False
-        known = _is_numpyros(part) and not part.event_shape
+        known = is_numpyros(part) and not part.event_shape
         for name, value in _fields(part).items():
             if not isinstance(value, Array | np.ndarray) or _constraint(part, name) is not None:
                 continue
@@ -97,7 +79,7 @@ def batch_shape(p: Distribution) -> Shape:
 
 def check_intact(p: Distribution) -> None:
     """Refuse a user's class that lost its parameters by being passed to `jit`."""
-    if any(not _is_numpyros(part) and not _fields(part) for part in parts(p)):
+    if any(not is_numpyros(part) and not _fields(part) for part in parts(p)):
         _evaluated(p)
 
 
@@ -109,19 +91,19 @@ def float_type(*densities: Distribution) -> np.dtype:
 
 def aligned(p: Distribution, shape: Shape, dtype: np.dtype) -> Distribution:
     """A divisible `p` with batch `shape`, whose arrays have each batch axis whole or of size 1."""
-    p = unwrapped(p)
+    p, xp = unwrapped(p), host.namespace(p)
 
     def align(name: str, value: Any) -> Any:
         if is_distribution(value):
             own = _own_axes(p, name)
             inner = batch_shape(value)
             return aligned(value, shape + (inner[len(inner) - own :] if own else ()), dtype)
-        array = jnp.asarray(value)
+        array = xp.asarray(value)
         rank = len(shape) + _event_rank(p, name)
         array = array.reshape((1,) * (rank - array.ndim) + array.shape)
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
-    return replace(p, **_map_fields(p, align), _batch_shape=shape, _validate_args=False)
+    return replace(p, **map_fields(p, align), _batch_shape=shape, _validate_args=False)
 
 
 def relabelled(p: Distribution, shape: Shape) -> Distribution:
@@ -132,7 +114,14 @@ def relabelled(p: Distribution, shape: Shape) -> Distribution:
             return value
         return relabelled(value, shape + value.batch_shape[len(p.batch_shape) :])
 
-    return replace(p, **_map_fields(p, relabel), _batch_shape=shape)
+    return replace(p, **map_fields(p, relabel), _batch_shape=shape)
+
+
+def taken(p: Distribution, axis: int, index: Any) -> Distribution:
+    """An aligned `p` with the entries `index` of its batch `axis`."""
+    shape = (*p.batch_shape[:axis], *np.shape(index), *p.batch_shape[axis + 1 :])
+    some = jax.tree.map(lambda a: a.take(index % a.shape[axis], axis, mode="clip"), p)
+    return relabelled(some, shape)
 
 
 def parameters(p: Distribution) -> Iterator[tuple[Array, Any]]:
@@ -169,7 +158,7 @@ def _divisible_shape(p: Distribution) -> Shape:
         shapes.append(shape[: max(len(shape) - own, 0)])
 
     if not isinstance(p, WRAPPERS):
-        _map_fields(p, collect)
+        map_fields(p, collect)
         return np.broadcast_shapes(*shapes) if shapes else p.batch_shape
     base = _divisible_shape(p.base_dist)
     mapped_away = max(len(p.base_dist.batch_shape) - len(base), 0)
@@ -188,11 +177,12 @@ def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
 
 
 def _fields(p: Distribution) -> dict[str, Any]:
-    names = sorted(p.gather_pytree_data_fields())
+    names = sorted(field_names(type(p))[0])
     return {name: vars(p)[name] for name in names if vars(p).get(name) is not None}
 
 
-def _map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, Any]:
+def map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """The fields of `p`, with `change(name, value)` for each array or distribution in them."""
     return {
         name: jax.tree.map(lambda v, name=name: change(name, v), value, is_leaf=is_distribution)
         for name, value in _fields(p).items()
@@ -214,11 +204,3 @@ def _event_rank(p: Distribution, name: str) -> int:
 def _own_axes(p: Distribution, name: str) -> int:
     """How many batch axes of the distribution in field `name` are not batch axes of `p`."""
     return p.reinterpreted_batch_ndims if isinstance(p, dist.Independent) else int(name in STACKED)
-
-
-def _is_numpyros(value: Any) -> bool:
-    return type(value).__module__.startswith("numpyro.")
-
-
-def _is_lazy(p: Distribution, name: str) -> bool:
-    return isinstance(getattr(type(p), name, None), lazy_property)

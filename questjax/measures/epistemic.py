@@ -6,127 +6,168 @@ normal, q on a grid is a product of two small matrices, one for each axis.
 
 import functools
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy import special
 
+from questjax.cells.grid import Straight
+from questjax.cells.partition import Partition, Source, summarised
+from questjax.cells.space.points import Points
+from questjax.densities import mixtures
 from questjax.measures.theta import Theta
-from questjax.measures.volume import local_volume
-from questjax.regions import native, region
-from questjax.regions.cells import Straight, points
-from questjax.regions.table import Source, Stack, Table, padded, summarised
-from questjax.runtime import loops
-from questjax.runtime.batching import Rows, chunk_size, map_rows
+from questjax.regions import curve, queries, search, volumes
+from questjax.runtime import fusion, loops
+from questjax.runtime.batching import USUAL_COUNT, Rows, chunk_size, map_rows, rounded_up
+from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import Stack, padded
 
-# The grid reaches this many bandwidths past the outermost members, and further for a tiny α.
-MARGIN = 4.0
-# Nodes along a line of the grid, and lines. These many serve ten members; more members spread
-# over more bandwidths.
+# The grid reaches this many bandwidths past the outermost members, and for a tiny α the second
+# number past a single kernel's region.
+MARGIN, CLEARANCE = 4.0, 1.5
+# Nodes along a line of the grid, and lines. These many serve ten members. More members spread over
+# more bandwidths, so both grow with this power of their number, up to this factor.
 NODES, LINES = 25, 32
+GROWTH, MOST_GROWTH = 0.4, 8
 LINE_CELLS = 1024
-KNOTS = 12
-# Beyond two coordinates the volumes are importance-sampled, with kernels this much wider.
-MOST_COORDINATES = 8
-DRAWS = 1 << 15
-WIDER = 1.4
-# Volumes depend on the threshold only to second order.
-TOLERANCE = 5e-2
+# Up to this many members can't lie far apart, as their own spread sets the bandwidth.
+CLOSE_MEMBERS = 20
+# Beyond two coordinates the volumes are importance-sampled, with this many draws for each.
+PRIMES = 2, 3, 5, 7, 11, 13, 17, 19
+MOST_COORDINATES = len(PRIMES)
+DRAWS = 1 << 13
+# How far the mass of the grid, and that of the draws, may be from one.
+GRID_MASS_TOLERANCE, DRAWS_MASS_TOLERANCE = 2e-3, 0.05
+# Volumes depend on the threshold only to second order, and q is smooth, so few passes are needed.
+TOLERANCE, AREA_RESOLUTION = 5e-2, 0.3
+# A chunk's work takes this many times the room of its cells.
+COPIES = 5
 
 
-def volumes(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array]:
+class Kernels(NamedTuple):
+    """The members in bandwidths: an array (member, row) for each coordinate."""
+
+    centres: list[Array]
+    free: list[Array]  # whether the members differ in each coordinate
+    weights: Array  # (member, 1); zero for padding
+
+
+def volumes_of(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array]:
     """V_α(q) and IV(q). `alpha` starts with the rows' axes."""
-    *shape, members, coordinates = theta.values.shape
-    growth = min(max(members / 10, 1) ** 0.4, 8) * math.sqrt(resolution)
+    *shape, count, coordinates = theta.values.shape
+    size = rounded_up(count)
+    growth = min(max(size / USUAL_COUNT, 1) ** GROWTH, MOST_GROWTH) * math.sqrt(resolution)
     nodes, lines = math.ceil((NODES - 1) * growth / 4) * 4 + 1, math.ceil(LINES * growth / 4) * 4
+    draws = padded(math.ceil(DRAWS * coordinates * resolution))
 
-    def kernel(rows: Rows, values: Array, noise: Array, alpha: Array) -> tuple[Array, Array]:
-        whiten = functools.partial(_whitened, values.T, noise.T)
-        centres, free, log_unit, flat = whiten() if rows.live else native.stage(whiten)
-        alpha = alpha.astype(rows.dtype)
-        least = lax.stop_gradient(alpha).reshape(len(alpha), -1).min(-1, initial=1)
-        margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + 1.5)
-        if coordinates > 2:
-            table = _sampled(centres, free, rows, resolution)
-        else:
-            table = _gridded(centres, free, margin, nodes, lines, rows)
-        area = region.area(table)
-        found = (
-            local_volume(table, alpha, TOLERANCE, area.knots),
-            region.integrated_volume(table, area),
+    def work(rows: Rows, values: Array, noise: Array, alpha: Array) -> tuple[Array, Array]:
+        alpha, present = alpha.astype(rows.dtype), np.ones(count, rows.dtype)
+        if rows.period is not None:
+            index, present = mixtures.padding(count, rows.dtype)
+            values = values[:, index]
+        least = queries.accuracy(rows, resolution, alpha).least_alpha
+        sizes = (draws,) if coordinates > 2 else (nodes, lines)
+        q, area, unit, integrated = _integrated(
+            values, noise, present, least, rows=rows.alike, sizes=sizes, resolution=resolution
         )
-        unit = jnp.where(
-            jnp.isfinite(values).all((1, 2)), jnp.where(flat, 0, jnp.exp(log_unit)), jnp.nan
-        )
-        return (found[0].T * unit).T, found[1] * unit
+        return queries.each(lambda alpha: _local(q, area, alpha, unit), rows, alpha), integrated
 
-    cells = DRAWS * coordinates if coordinates > 2 else max(nodes * lines, members * lines // 4)
-    return map_rows(kernel, tuple(shape), *theta, alpha, chunk=chunk_size(16 * cells))
+    chunk = 1 if coordinates > 2 else chunk_size(COPIES * max(nodes * lines, size * lines // 4))
+    return map_rows(work, tuple(shape), *theta, alpha, chunk=chunk)
 
 
-def _whitened(values: Array, noise: Array) -> tuple[list[Array], list[Array], Array, Array]:
-    """Coordinates in bandwidths, which of them are free, the log volume of a unit cube of those,
-    and whether q has no volume at all. `values` has shape (coordinate, member, row).
+@compiled("rows", "sizes", "resolution")
+def _integrated(
+    values: Array,
+    noise: Array,
+    present: Array,
+    least: Array,
+    *,
+    rows: Rows,
+    sizes: tuple[int, ...],
+    resolution: float,
+) -> tuple[Partition, volumes.Area, Array, Array]:
+    """q in bandwidths, its area, the volume of a unit cube of those (0 if q has none), and IV."""
+    whiten = functools.partial(_whitened, values.T, noise.T, jnp.asarray(present)[:, None])
+    kernels, log_unit, flat = whiten() if rows.differentiated else fusion.fused(whiten)
+    margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + CLEARANCE)
+    q = _gridded(kernels, margin, *sizes, rows) if sizes[1:] else _sampled(kernels, *sizes, rows)
+    unit = jnp.where(flat, 0, jnp.exp(log_unit))
+    unit = jnp.where(jnp.isfinite(values).all((1, 2)), unit, jnp.nan)
+    area = volumes.area(q, volumes.start_of(q), AREA_RESOLUTION * resolution)
+    return q, area, unit, volumes.integrated_volume(q, area) * unit
+
+
+@compiled()
+def _local(q: Partition, area: volumes.Area, alpha: Array, unit: Array) -> Array:
+    solution = search.solve(q, alpha, TOLERANCE, curve.around(area.knots, alpha))
+    return volumes.volume(q, alpha, solution) * unit
+
+
+def _whitened(values: Array, noise: Array, present: Array) -> tuple[Kernels, Array, Array]:
+    """Gram–Schmidt on `values` of shape (coordinate, member, row), with Scott's factor.
+
+    Also gives the log volume of a unit cube, and whether q has no volume at all. That is so if no
+    coordinate varies by more than its noise, or if one that does is a combination of the others.
     """
-    members = values.shape[1]
+    members = present.sum()
+    weights, divisor = present / members, jnp.maximum(members - 1, 1)
     values = jnp.where(jnp.isfinite(values), values, 0)
     axes: list[Array] = []
     blurs: list[Array] = []
     free, log_unit, flat = [], jnp.zeros((), values.dtype), jnp.zeros((), bool)
     for value, blur in zip(values, noise, strict=True):
         rest = value - value[0]
-        rest -= rest.mean(0)
+        rest -= (weights * rest).sum(0)
         varies = jnp.ptp(rest, 0) > blur
         for axis, inherited in zip(axes, blurs, strict=True):
-            weight = (rest * axis).sum(0) / max(members - 1, 1)
+            weight = (present * rest * axis).sum(0) / divisor
             rest, blur = rest - weight * axis, blur + jnp.abs(weight) * inherited
         spans = varies & (jnp.ptp(rest, 0) > 2 * blur * bool(axes))
         size = lax.stop_gradient(jnp.where(spans, jnp.abs(rest).max(0), 1))
         deviation = size * jnp.sqrt(
-            jnp.where(spans, ((rest / size) ** 2).sum(0) / max(members - 1, 1), 1)
+            jnp.where(spans, (present * (rest / size) ** 2).sum(0) / divisor, 1)
         )
         axes.append(jnp.where(spans, rest / deviation, 0))
         blurs.append(jnp.where(spans, blur / deviation, 0))
         free.append(spans)
         log_unit, flat = log_unit + jnp.log(deviation), flat | (varies & ~spans)
     count = sum(f.astype(values.dtype) for f in free)
-    log_factor = -math.log(members) / (count + 4)
-    return (
-        [a * jnp.exp(-log_factor) for a in axes],
-        free,
-        log_unit + count * log_factor,
-        flat | (count == 0),
-    )
+    log_factor = -jnp.log(members) / (count + 4)
+    kernels = Kernels([a * jnp.exp(-log_factor) for a in axes], free, weights)
+    return kernels, log_unit + count * log_factor, flat | (count == 0)
 
 
-def _gridded(
-    centres: list[Array], free: list[Array], margin: Array, nodes: int, lines: int, rows: Rows
-) -> Table:
+def _gridded(kernels: Kernels, margin: Array, nodes: int, lines: int, rows: Rows) -> Partition:
     """Parallel lines through q, each with straight cells as wide as the strip it stands for."""
-    count = (nodes - 1) * lines
+    (centres, free, weights), count = kernels, (nodes - 1) * lines
 
     def on_line() -> tuple[Array, ...]:
         used = min(count, LINE_CELLS)
         values, step = _kernels(
             _squeezed(sum(centres[1:], centres[0]), margin), margin, used + 1, 1 / 6
         )
-        values, spare = values.mean(0) * step, [(0, count - used), (0, 0)]
+        values, spare = (weights[:, None] * values).sum(0) * step, [(0, count - used), (0, 0)]
         return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step
 
     def on_plane() -> tuple[Array, ...]:
         along, step = _kernels(_squeezed(centres[0], margin), margin, nodes, 1 / 6)
         across, gap = _kernels(_squeezed(centres[1], margin), margin, lines, 0)
+        across *= weights[:, None]
         if len(along) <= loops.UNROLLED:
             values = loops.total(along[:, :, None] * across[:, None])
         else:
             values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest")
-        values = loops.settled(values * (step * gap / len(along)))
+        values = loops.materialised(values * (step * gap))
         return values[:-1].reshape(count, -1), values[1:].reshape(count, -1), step * gap
 
     if len(centres) == 1:
         start, end, size = on_line()
     else:
-        plane = on_plane() if rows.live else native.stage(on_plane)
+        plane = on_plane() if rows.differentiated else fusion.fused(on_plane)
         both = free[0] & free[1]
         start, end, size = lax.cond(
             loops.largest(~both), lambda: loops.where(both, plane, on_line()), lambda: plane
@@ -134,7 +175,11 @@ def _gridded(
     # Measured in units of their own size, the cells of all rows share their ends.
     one = jnp.ones((count, 1), rows.dtype)
     cells = Straight(0 * one, one, start, end)
-    return _table(lax.stop_gradient(cells), cells, None, rows).with_source(log_unit=jnp.log(size))
+    source = Source(None, None, cells, True) if rows.differentiated else None
+    stack, log_unit = Stack(lax.stop_gradient(cells), count, dense=True), jnp.log(size)
+    return summarised(
+        stack, source, True, tolerance=GRID_MASS_TOLERANCE, floor=0, log_unit=log_unit
+    )
 
 
 def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tuple[Array, Array]:
@@ -147,21 +192,20 @@ def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tu
     step = (fixed.max(0) + margin - start) / (count - 1)
     nodes = start + step * jnp.arange(count, dtype=centres.dtype)[:, None]
     variance = 1 - sharpening * step**2
-    sharpness, height = loops.settled((-0.5 / variance, lax.rsqrt(2 * math.pi * variance)))
+    sharpness, height = loops.materialised((-0.5 / variance, lax.rsqrt(2 * math.pi * variance)))
     return height * jnp.exp(
-        sharpness * (loops.settled(nodes) - loops.settled(centres)[:, None]) ** 2
+        sharpness * (loops.materialised(nodes) - loops.materialised(centres)[:, None]) ** 2
     ), step
 
 
 def _squeezed(centres: Array, margin: Array) -> Array:
     """Members closer together where their kernels don't touch, which changes no volume."""
-    # So few members can't lie that far apart, as their own spread sets the bandwidth.
-    if len(centres) <= 20:
+    if (size := rounded_up(len(centres))) <= CLOSE_MEMBERS:
         return centres
     fixed = lax.stop_gradient(centres)
     # Counting on a coarse ruler finds the empty stretches without a sort.
-    ticks = math.ceil(math.sqrt(2 * len(centres)) * len(centres) ** 0.2) + 2
-    tick = jnp.clip(loops.settled(fixed - fixed.min(0)), 0, ticks - 1).astype(int)
+    ticks = math.ceil(math.sqrt(2 * size) * size**0.2) + 2
+    tick = jnp.clip(loops.materialised(fixed - fixed.min(0)), 0, ticks - 1).astype(int)
     taken = (
         jnp.zeros((ticks, centres.shape[1]), bool).at[tick, jnp.arange(centres.shape[1])].set(True)
     )
@@ -170,38 +214,44 @@ def _squeezed(centres: Array, margin: Array) -> Array:
     return centres - jnp.take_along_axis(jnp.cumsum(empty, 0), tick, 0).astype(centres.dtype)
 
 
-def _sampled(centres: list[Array], free: list[Array], rows: Rows, resolution: float) -> Table:
-    members, count = len(centres[0]), padded(math.ceil(DRAWS * resolution))
-    stacked, mask = jnp.stack(centres, 1), jnp.stack(free).astype(rows.dtype)
-    noise = jax.random.normal(jax.random.key(0), (count, len(centres), 1), rows.dtype)
-    places = lax.stop_gradient(stacked)[jnp.arange(count) % members] + WIDER * noise * mask
+def _sampled(kernels: Kernels, count: int, rows: Rows) -> Partition:
+    """Points from kernels of twice the variance, from each member's in turn.
 
-    def log_density(y: Array, width: float = 1.0) -> Array:
-        def add(total: Array, centre: Array) -> tuple[Array, None]:
-            squares = sum(jnp.moveaxis((y - centre) ** 2, -2, 0))
-            return total + jnp.exp(-0.5 * squares / width**2), None
+    They follow Kronecker's sequence on the roots of the first primes, which is more even than
+    random draws.
+    """
+    centres, free, weights = kernels
+    shares = (np.arange(0.5, count)[:, None] * np.sqrt(PRIMES[: len(centres)])) % 1
+    noise = (math.sqrt(2) * special.ndtri(shares)).astype(rows.dtype)
+    member = jnp.arange(count) % (weights > 0).sum()
+    y = [
+        lax.stop_gradient(c)[member] + z[:, None] * f
+        for c, f, z in zip(centres, free, noise.T, strict=True)
+    ]
+    log_peak = -sum(f.astype(rows.dtype) for f in free) / 2
 
-        total, _ = lax.scan(jax.checkpoint(add), jnp.full_like(y[..., 0, :], 1e-18), stacked)
-        return jnp.log(total / members) - mask.sum(0) / 2 * math.log(2 * math.pi * width**2)
+    def log_densities(y: list[Array]) -> tuple[Array, Array]:
+        """Of q, and of the mixture of wider kernels."""
 
-    log_width = lax.stop_gradient(-log_density(places, WIDER)) - math.log(count)
-    cells = points(log_width, lax.stop_gradient(log_density(places)), jnp.zeros((), rows.dtype))
-    return _table(cells, (places, log_width), log_density, rows, tolerance=0.05)
+        def add(sums: tuple[Array, Array], kernel: Any) -> tuple[Any, Any]:
+            wide = jnp.exp(-sum((a - c) ** 2 for a, c in zip(y, kernel[0], strict=True)) / 4)
+            return (sums[0] + kernel[1] * wide**2, sums[1] + kernel[1] * wide), None
 
+        start = (jnp.full_like(y[0], 1e-18),) * 2
+        sums, _ = lax.scan(jax.checkpoint(add), start, (centres, weights))
+        return tuple(
+            jnp.log(s) + log_peak * math.log(2 * math.pi * v)
+            for s, v in zip(sums, (1, 2), strict=True)
+        )
 
-def _table(
-    cells: object, sites: object, log_density: object, rows: Rows, tolerance: float = 2e-3
-) -> Table:
-    zero = jnp.zeros(rows.shape, rows.dtype)
-    source = Source(
-        log_density,
-        zero,
-        zero == 0,
-        0.0,
-        KNOTS,
-        sites=sites,
-        light_tailed=True,
-        quick=True,
-        live=rows.live,
+    level, log_wide = lax.stop_gradient(log_densities(loops.materialised(y)))
+    sites = jnp.stack(y, -1), -log_wide - math.log(count)
+    source = Source(lambda y: log_densities(list(jnp.unstack(y, axis=-1)))[0], None, sites, True)
+    stack = Stack(Points.from_logs(sites[1], level, jnp.zeros((), rows.dtype)), count, dense=True)
+    return summarised(
+        stack,
+        source if rows.differentiated else None,
+        True,
+        tolerance=DRAWS_MASS_TOLERANCE,
+        floor=0,
     )
-    return summarised(Stack(cells, len(jax.tree.leaves(cells)[0]), dense=True), source, tolerance)

@@ -8,10 +8,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from questjax.cells.partition import Partition
+from questjax.cells.space import sampled
+from questjax.cells.space.points import Points
 from questjax.densities import structure
-from questjax.regions import cloud, curve, queries, region
-from questjax.regions.cells import Points
-from questjax.runtime.batching import Rows, map_rows
+from questjax.regions import queries, search, volumes
+from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
 
 # With fewer draws than this, the standard error is itself too uncertain to report.
@@ -28,7 +30,7 @@ class LogVolume(NamedTuple):
 
 
 def monte_carlo_volume(
-    key: Array, p: Distribution, alpha: ArrayLike, *, draws: int = cloud.MONTE_CARLO_DRAWS
+    key: Array, p: Distribution, alpha: ArrayLike, *, draws: int = sampled.MONTE_CARLO_DRAWS
 ) -> LogVolume:
     """log V_α(p) for any continuous `p` with `sample` and a normalised `log_prob`.
 
@@ -46,33 +48,34 @@ def monte_carlo_volume(
         raise ValueError("p must be continuous; alpha_volume counts the values of a discrete one")
     if not isinstance(draws, int) or draws < FEWEST_DRAWS:
         raise ValueError(f"draws must be a whole number from {FEWEST_DRAWS} up, not {draws!r}")
-    return _estimate(p, key, queries.check_alpha(alpha), draws=draws)
+    return _estimate(p, queries.key_data(key), queries.check_alpha(alpha), draws=draws)
 
 
-@compiled("draws")
+@queries.staged("draws")
 def _estimate(p: Distribution, key: Array, alpha: Array, *, draws: int) -> LogVolume:
-    def kernel(rows: Rows, p: Distribution, keys: Array, alpha: Array) -> LogVolume:
-        table = cloud.of_draws(p, rows, queries.first_key(keys), draws)
-
-        def answer(alpha: Array) -> LogVolume:
-            knot, cut = curve.solve(table, alpha, region.TOLERANCE)
-
-            def moments(points: Points) -> tuple[Array, ...]:
-                # V = E min(1/p, 1/t) − α/t is stationary in t, so t's own noise adds nothing.
-                volume = points.width * table.scale / knot.volume
-                inside = points.value >= jnp.exp(knot.level)
-                term = jnp.where(inside, volume, volume * points.value * jnp.exp(-knot.level))
-                return term, term**2, jnp.where(inside, volume, 0) ** 2
-
-            total, squares, inner_squares = table.sum(moments)
-            error = jnp.sqrt(jnp.maximum(squares - total**2 / table.stack.used, 0))
-            log_volume = jnp.log(region.scaled_volume(table, knot, cut) / table.scale)
-            known = region.is_possible(table, alpha) & (inner_squares < 1 / FEWEST_EFFECTIVE_DRAWS)
-            found = log_volume + table.source.log_unit, error
-            return LogVolume(*(region.checked(table, value, known) for value in found))
-
-        return queries.each(answer, table, alpha.astype(rows.dtype))
+    def work(rows: Rows, p: Distribution, key: Array, alpha: Array) -> LogVolume:
+        partition = sampled.of_draws(p, key, rows=rows.alike, count=draws)
+        return queries.each(lambda alpha: _with_error(partition, alpha), rows, alpha)
 
     shape = structure.batch_shape(p)
-    shared = queries.row_key(key, shape), queries.for_all_rows(alpha, shape)
-    return map_rows(kernel, shape, p, *shared, chunk=1)
+    shared = queries.for_all_rows(key, shape), queries.for_all_rows(alpha, shape)
+    return queries.map_densities(work, shape, p, *shared, chunk=1)
+
+
+@compiled()
+def _with_error(partition: Partition, alpha: Array) -> LogVolume:
+    solution = search.solve(partition, alpha, search.TOLERANCE)
+
+    def moments(points: Points) -> tuple[Array, ...]:
+        # V = E min(1/p, 1/t) − α/t is stationary in t, so t's own noise adds nothing.
+        level, volume = solution.knot.level, points.width * partition.scale / solution.knot.volume
+        inside = points.value >= jnp.exp(level)
+        term = jnp.where(inside, volume, volume * points.value * jnp.exp(-level))
+        return term, term**2, jnp.where(inside, volume, 0) ** 2
+
+    total, squares, inner_squares = partition.sum(moments)
+    error = jnp.sqrt(jnp.maximum(squares - total**2 / partition.stack.used, 0))
+    log_volume = jnp.log(volumes.scaled_volume(partition, solution) / partition.scale)
+    known = volumes.is_possible(partition, alpha) & (inner_squares < 1 / FEWEST_EFFECTIVE_DRAWS)
+    found = log_volume + partition.log_unit, error
+    return LogVolume(*(volumes.checked(partition, value, known) for value in found))

@@ -3,7 +3,6 @@
 from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -13,12 +12,12 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
-from questjax.densities.evaluation import STACKED_MIXTURES
 from questjax.densities.grid import GridDensity
+from questjax.densities.mixtures import STACKED_MIXTURES
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.regions import queries
-from questjax.regions.hdr import hdr
-from questjax.runtime.compiling import compiled
+from questjax.regions.hdr import regions
+from questjax.runtime import host
 
 # Twice the error of one volume, so that rounding alone never separates two curves.
 TOLERANCE = 2e-3
@@ -72,7 +71,8 @@ def lorenz_curve(
         )
     whole = _support_volume(p, support_volume)
     alpha, volume = coverage_curve(p, alpha, resolution=resolution, key=key)
-    return LorenzCurve(_rest(volume, whole.reshape(whole.shape + (1,) * alpha.ndim)), alpha)
+    whole = host.to_host(whole).reshape(whole.shape + (1,) * alpha.ndim)
+    return LorenzCurve(_rest(volume, whole), alpha)
 
 
 def gini(
@@ -94,7 +94,7 @@ def gini(
     whole = _support_volume(p, support_volume)
     volume = integrated_volume(p, resolution=resolution, key=key)
     # Counting whole values adds a half to the integrated volume.
-    return _rest(2 * volume - p.support.is_discrete, whole)
+    return _rest(2 * host.to_host(volume) - p.support.is_discrete, whole)
 
 
 def decreasing_rearrangement(
@@ -110,15 +110,8 @@ def decreasing_rearrangement(
     """
     queries.check_density(p, resolution, key)
     alpha = queries.check_alpha(ALPHAS if alpha is None else alpha)
-    return _rearrangement(p, alpha, key, resolution=resolution)
-
-
-@compiled("resolution")
-def _rearrangement(
-    p: Distribution, alpha: Array, key: Array | None, *, resolution: float
-) -> Rearrangement:
-    # Compiled, a region's intervals are never worked out, so they may be any number.
-    region = hdr(p, alpha, max_intervals=1, resolution=resolution, key=key)
+    # The regions' intervals are not used, so they may be any number.
+    region, _ = regions(p, alpha, queries.key_data(key), most=1, resolution=resolution)
     return Rearrangement(region.volume, region.threshold)
 
 
@@ -140,7 +133,7 @@ def levelling_order(
     True
     """
     require(tolerance, lambda t: (t >= 0) & (t < 1), "tolerance must be at least 0 and below 1")
-    alpha = as_float(ALPHAS if alpha is None else alpha).ravel()
+    alpha = host.to_host(as_float(ALPHAS if alpha is None else alpha)).ravel()
     if not alpha.size:
         raise ValueError("alpha must hold at least one value")
     queries.check_density(p, resolution, key)
@@ -148,12 +141,16 @@ def levelling_order(
     if (p.event_shape, p.support.is_discrete) != (other.event_shape, other.support.is_discrete):
         raise ValueError("p and other must have one event_shape, and be both discrete or neither")
     common_shape(p=structure.batch_shape(p), other=structure.batch_shape(other))
-    own, others = (alpha_volume(d, alpha, resolution=resolution, key=key) for d in (p, other))
-    known = (jnp.isnan(own) | jnp.isnan(others)).mean(-1) <= MAX_UNRESOLVED
+    curves = [alpha_volume(d, alpha, resolution=resolution, key=key) for d in (p, other)]
+    xp, (own, others, tolerance) = (
+        host.namespace(curves, tolerance),
+        host.to_host((*curves, tolerance)),
+    )
+    known = (xp.isnan(own) | xp.isnan(others)).mean(-1) <= MAX_UNRESOLVED
     below = (own < (1 - tolerance) * others).any(-1)
     above = (others < (1 - tolerance) * own).any(-1)
     verdicts = below & ~above, above & ~below, ~below & ~above, below & above
-    return Order(*(known & verdict for verdict in verdicts))
+    return host.to_device(Order(*(known & verdict for verdict in verdicts)))
 
 
 def spread_equivalent(
@@ -173,8 +170,11 @@ def spread_equivalent(
 
 def _rest(part: Array, whole: Array) -> Array:
     """1 − part / whole; NaN if the part is larger than rounding explains, or there is no whole."""
-    rest = 1 - part / whole
-    return jnp.where((rest > -TOLERANCE) & (whole > 0) & (whole < jnp.inf), rest.clip(0), jnp.nan)
+    xp, (part, whole) = host.namespace(part, whole), host.to_host((part, whole))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rest = 1 - part / whole.astype(part.dtype)
+    known = (rest > -TOLERANCE) & (whole > 0) & (whole < np.inf)
+    return host.to_device(xp.where(known, rest.clip(0), np.nan))
 
 
 def _support_volume(p: Distribution, given: ArrayLike | None) -> Array:
@@ -184,23 +184,24 @@ def _support_volume(p: Distribution, given: ArrayLike | None) -> Array:
         return as_float(given)
     if isinstance(p, GridDensity):
         # Its ends, far from zero, would round to the same float.
-        return p.offsets[..., -1] - p.offsets[..., 0]
+        offsets = host.to_host(p.offsets)
+        return offsets[..., -1] - offsets[..., 0]
     low, high = _bounds(p)
-    sides = as_float(high - low + p.support.is_discrete)
+    sides = host.to_host(as_float(high - low + p.support.is_discrete))
     require(sides, np.isfinite, UNBOUNDED)
     return sides.prod(tuple(range(-len(p.event_shape), 0)))
 
 
 def _bounds(p: Distribution) -> tuple[Array, Array]:
     """The corners of the box around p's support, each of shape batch + event."""
-    p = structure.unwrapped(p)
+    p, xp = structure.unwrapped(p), host.namespace(p)
     # A mixture declares the support of its components, or that of the first.
     if isinstance(p, STACKED_MIXTURES):
         low, high = _bounds(p.component_distribution)
         return low.min(-1 - len(p.event_shape)), high.max(-1 - len(p.event_shape))
     if isinstance(p, dist.MixtureGeneral):
         lows, highs = zip(*map(_bounds, p.component_distributions), strict=True)
-        return reduce(jnp.minimum, lows), reduce(jnp.maximum, highs)
+        return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
     if isinstance(p, dist.Independent):
         return _bounds(p.base_dist)
     support = getattr(p.support, "base_constraint", p.support)
@@ -209,6 +210,4 @@ def _bounds(p: Distribution) -> tuple[Array, Array]:
     if not (hasattr(support, "lower_bound") and hasattr(support, "upper_bound")):
         raise ValueError(UNBOUNDED)
     shape = structure.batch_shape(p) + p.event_shape
-    return jnp.broadcast_to(support.lower_bound, shape), jnp.broadcast_to(
-        support.upper_bound, shape
-    )
+    return xp.broadcast_to(support.lower_bound, shape), xp.broadcast_to(support.upper_bound, shape)

@@ -1,251 +1,282 @@
-"""The penalised volume of a pair of tables, at one α and integrated over all.
+"""The truth's volume times its penalty, at one α and integrated over all.
 
-The integral is dominated by the last α at which the two regions still meet: there the penalty
-shoots up to its cap. So its nodes are placed one by one where they matter most, and between them
-the overlap, which is nearly linear, is interpolated instead of the penalty.
+Let S(α) = ∫ affinity(p, q) over the intersection of the two regions: the mass that they *share*.
+Then the penalty is min(cap, (1 − α) / S), and the integrated total is ∫ V · penalty dα.
+
+S falls with α, and is nearly linear where the penalty is anything but. It reaches zero at the
+*parting*, the last α at which the regions meet; the penalty has a pole there, and is at its cap
+from there on. So S is what gets interpolated, the pole is integrated in closed form, and nodes are
+added one by one where the integral is least certain, for as long as a row needs them.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.regions import curve, motion, native, region
-from questjax.regions.cells import Cut, clip, sharp
+from questjax.cells.base import GAUSS, change, clip, finite, sharp
+from questjax.cells.partition import Pair, Partition
+from questjax.measures.divergences import AFFINITIES
+from questjax.regions import curve, derivatives, search, volumes
 from questjax.regions.curve import Bracket, Knot
-from questjax.regions.pair import Affinity, Pair, overlap
-from questjax.regions.table import GAUSS, Table
+from questjax.regions.overlap import agreement
+from questjax.regions.refinement import Estimate, neighbours, refine
+from questjax.regions.search import Solution
 from questjax.runtime import loops
+from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import padded
 
-# Nodes of the integral, for quick densities with light tails and for all others.
-NODES = 18
-HARD_NODES = 48
-# How closely a node's thresholds are solved; a quick integral is good to about 1 % anyway.
-NODE_TOLERANCE, QUICK_NODE_TOLERANCE = 1e-4, 1e-2
-# The same for a quick table's threshold at one α.
-QUICK_TOLERANCE = 2e-4
-PREDICTIVE_KNOTS = 20
+# At the usual resolution: the estimated relative error at which the integral stops, room for its
+# nodes, and how closely the truth's threshold is solved at each.
+TOLERANCE = 3e-3
+NODES = 64
+NODE_TOLERANCE = 1e-3
+# An integral that runs out of nodes with a larger estimated error than this is NaN.
+LARGEST_ERROR = 3e-2
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
 FIRST_ALPHA = 1e-3
 LAST_MASS = 1e-3
-# Nodes stay this share of α (1 − α) apart. Any closer, and rounding would decide the slope of the
-# overlap between them, on which the integral's derivative rests.
+# Nodes stay this share of α (1 − α) apart. Any closer, and rounding would decide the slope of S
+# between them, on which the integral's derivative rests.
 CLOSEST = 1e-2
-
-Solved = tuple[Knot, Cut]
+# Any level of the predictive gives a node. So the first probe will do that comes within this share
+# of the way from the wanted α to the nearest node.
+LANDING = 0.8
+# A node aims this share past a near parting, or short of a far one, so that the bracket around it
+# shrinks most. It stays within these shares of the bracket.
+OVERSHOOT, NEAREST, FARTHEST = 0.15, 0.03, 0.85
+# For the estimate of a piece's error: the change in the slope of S that may hide even between
+# collinear nodes, the weight of a change in the penalty, and the share of its range that may be
+# misjudged around the parting.
+HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.1, 0.02, 0.25
+# Errors are estimated with at most this cap; an infinite one would draw every node to one place.
+LARGEST_CAP = 1e6
+# Regions that would part this far along the last piece, or later, shrink to the same place.
+LASTING = 0.9
 
 
 class Node(NamedTuple):
     alpha: Array
-    volume: Array
+    volume: Array  # the truth's
     beyond: Array  # the area under the truth's coverage curve from here to α = 1
-    shared: Array  # (1 − α) (1 − D/M)
-    their_level: Array
-    their_volume: Array
-
-    @property
-    def theirs(self) -> Knot:
-        """The predictive's knot."""
-        return Knot(self.their_level, self.their_volume, self.alpha)
+    shared: Array
+    probes: Bracket  # the predictive's knots on either side
 
 
+@compiled("divergence", "resolution")
 def local(
-    pair: Pair, affinity: Affinity, cap: Array, alpha: Array, resolution: float
+    p: Partition,
+    q: Partition,
+    pair: Pair,
+    alpha: Array,
+    cap: Array,
+    *,
+    divergence: str,
+    resolution: float,
 ) -> tuple[Array, Array]:
     """The truth's volume and the total uncertainty at `alpha`."""
-    ours, theirs = (
-        curve.solve(
-            t, alpha, (QUICK_TOLERANCE if t.source.quick else region.TOLERANCE) / resolution
-        )
-        for t in (pair.p, pair.q)
-    )
-    volume = region.volume(pair.p, alpha, *ours)
-    agreement = _agreement(pair, affinity, ours, theirs)
-    if pair.p.source.live:
-        agreement += motion.change(_agreement(pair, affinity, ours, theirs, live=True))
-    meets = agreement * cap > 1
-    total = volume * jnp.where(
-        meets, 1 / jnp.where(meets & (agreement < 1), agreement, 1), lax.stop_gradient(cap)
-    )
-    total = jnp.where(volume == 0, 0, total)
-    known = pair.resolved & region.is_possible(pair.q, alpha) & (cap >= 1)
-    return volume, jnp.where(known, total, jnp.nan)
+    tolerance = search.tolerance_at(resolution)
+    ours, theirs = ((each, search.solve(each, alpha, tolerance)) for each in (p, q))
+    volume = volumes.volume(p, alpha, ours[1])
+    found = agreement(pair, AFFINITIES[divergence], ours, theirs)
+    if p.differentiated:
+        found += change(agreement(pair, AFFINITIES[divergence], ours, theirs, differentiated=True))
+    meets = found * cap > 1
+    penalty = jnp.where(meets, 1 / jnp.where(meets & (found < 1), found, 1), lax.stop_gradient(cap))
+    known = pair.resolved & volumes.is_possible(q, alpha) & (cap >= 1)
+    return volume, jnp.where(known, jnp.where(volume == 0, 0, volume * penalty), jnp.nan)
 
 
-def guide_to(q: Table) -> Knot | None:
-    """A few knots of the predictive's coverage curve, from which its thresholds are found."""
-    return None if q.source.quick else curve.trace(q, PREDICTIVE_KNOTS)
-
-
+@compiled("divergence", "resolution")
 def integrated(
+    p: Partition,
+    q: Partition,
     pair: Pair,
-    affinity: Affinity,
+    start: Knot,
     cap: Array,
-    area: region.Area,
-    guide: Knot | None,
+    *,
+    divergence: str,
     resolution: float,
-) -> Array:
-    """∫ V_α · penalty dα, given the `area` under the truth's curve and a `guide` to the other's."""
-    p, q, cap = pair.p, pair.q, lax.stop_gradient(cap)
-    if p.source.atom:
-        return jnp.where(pair.resolved, 0, jnp.nan) * p.scale
-    quick = p.source.quick and q.source.quick
-    tolerance = (QUICK_NODE_TOLERANCE if quick else NODE_TOLERANCE) / resolution
-    count = math.ceil(resolution * (NODES if quick else HARD_NODES))
+) -> tuple[Array, Array]:
+    """∫ V dα and ∫ V · penalty dα, given the `start` of the truth's coverage curve."""
+    area = volumes.area(p, start, resolution)
+    affinity, cap, zero = AFFINITIES[divergence], lax.stop_gradient(cap), jnp.zeros_like(p.scale)
+    # Whole values add half a value to the volume, on average.
+    rounding_up = p.cells.GRAIN * p.scale / 2
 
-    def divide(before: Node, low: Node, high: Node) -> Node:
-        alpha = _next_alpha(before, low, high)
-        if guide is None:
-            # With no plateau, any level gives a node, so one pass that comes near `alpha` will do.
-            near = curve.towards(q, Bracket(low.theirs, high.theirs), alpha)
-            alpha, theirs = near.alpha, (near, sharp(near.level))
-        else:
-            theirs = curve.solve(q, alpha, tolerance, curve.around(guide, alpha))
+    def divide(before: Node, low: Node, high: Node, active: Array) -> tuple[Node, Estimate]:
+        alpha = loops.materialised(_next_alpha(before, low, high))
+        alpha, theirs = _landing(q.replace(resolved=q.resolved & active), alpha, low, high)
         index = curve.locate(area.knots, alpha)
-        below, (above, beyond) = (
-            loops.pick(area.knots, index),
-            loops.pick((area.knots, area.beyond), index + 1),
+        below = loops.pick(area.knots.entries, index)
+        above, beyond = loops.pick((area.knots.entries, area.beyond), index + 1)
+        tolerance, unfinished = NODE_TOLERANCE / resolution**3, p.resolved & active
+        ours = search.solve(p.replace(resolved=unfinished), alpha, tolerance, Bracket(below, above))
+        # A knot of whole values lies at the α that they leave out, and keeps its volume to `alpha`.
+        knot = ours.knot
+        beyond += Bracket(knot, above).area() + rounding_up * (1 - knot.alpha)
+        beyond = clip(beyond - knot.volume * (alpha - knot.alpha), high.beyond, low.beyond)
+        shared = (1 - alpha) * agreement(pair, affinity, (p, ours), (q, theirs))
+        node = loops.materialised(Node(alpha, knot.volume, beyond, shared, theirs.bracket))
+        value, error = _estimates(before, low, node, high, jnp.minimum(cap, LARGEST_CAP))
+        return node, Estimate(value, jnp.where(pair.resolved, error, 0))
+
+    whole = jnp.where(jnp.isfinite(area.whole), area.whole, area.beyond[0]) + rounding_up
+    bottom, top = jax.tree.map(lambda a: a + zero, curve.whole(q))
+    first = Node(zero, area.knots.entries.volume[0], whole, zero + 1, Bracket(bottom, bottom))
+    last = Node(zero + 1, zero, zero, zero, Bracket(top, top))
+    capacity = padded(math.ceil(NODES * max(resolution, 1) * (1 + p.cells.GRAIN)))
+    nodes, error = refine(first, last, divide, TOLERANCE / resolution**2, capacity)
+    nodes = nodes.holding(nodes.entries._replace(probes=None))
+
+    def pieces(nodes: Node) -> tuple[Node, Node, Node]:
+        return neighbours(nodes, -1), nodes, neighbours(nodes, 1)
+
+    def integral(piece: tuple[Node, Node, Node]) -> Array:
+        areas = piece[1].beyond - piece[2].beyond
+        return jnp.where(areas > 0, areas * _mean_penalty(*piece, cap), 0)
+
+    def by_shared(shared: Array) -> Array:
+        return integral(pieces(nodes.entries._replace(shared=shared))).sum()
+
+    def shared_change(entry: tuple[Array, Array]) -> Array:
+        alpha = clip(entry[0], p.floor, 1 - LAST_MASS)
+        both = ((each, search.solve(each, alpha, search.WIDE_TOLERANCE)) for each in (p, q))
+        return (
+            entry[1]
+            * (1 - entry[0])
+            * change(agreement(pair, affinity, *both, differentiated=True))
         )
-        ours = curve.solve(p, alpha, tolerance, Bracket(below, above))
-        knot = ours[0]
-        beyond += Bracket(knot, above).area()
-        if p.source.discrete:
-            # The knot lies at the α that its whole values leave out, and the count is rounded up.
-            beyond += p.scale * (1 - knot.alpha) / 2 - knot.volume * (alpha - knot.alpha)
-        beyond = clip(beyond, high.beyond, low.beyond)
-        shared = (1 - alpha) * _agreement(pair, affinity, ours, theirs)
-        return Node(alpha, knot.volume, beyond, shared, theirs[0].level, theirs[0].volume)
 
-    zero = jnp.zeros_like(p.scale)
-    whole = jnp.where(jnp.isfinite(area.whole), area.whole, area.beyond[0])
-    whole += p.scale / 2 * p.source.discrete
-    bottom, top = jax.tree.map(lambda a: a + zero, curve.ends(q))
-    first = Node(zero, area.knots.volume[0], whole, zero + 1, bottom.level, bottom.volume)
-    last = Node(zero + 1, zero, zero, zero, top.level, top.volume)
-    nodes = curve.refine(first, last, count, lambda a, b: _doubt(a, b, cap), divide)
-    areas = -jnp.diff(nodes.beyond, axis=0)
-    if p.source.live:
-        areas *= 1 + region.relative_change(p, nodes.alpha)
-        alphas = clip(nodes.alpha, p.source.floor, 1 - LAST_MASS)
-        solved = (curve.solve(table, alphas, NODE_TOLERANCE / resolution) for table in (p, q))
-        moved = (1 - nodes.alpha) * motion.change(_agreement(pair, affinity, *solved, live=True))
-        nodes = nodes._replace(shared=nodes.shared + jnp.where(nodes.shared > 0, moved, 0))
-
-    def add_up() -> Array:
-        return loops.total(jnp.where(areas > 0, areas * _mean_penalties(nodes, cap), 0))
-
-    value = add_up() if p.source.live else native.stage(add_up)
+    value = nodes.holding(pieces(nodes.entries)).sum(integral)
+    if p.differentiated:
+        # By the chain rule, through the area of each piece and through S at each node.
+        alphas, shared, beyond = nodes.entries.alpha, nodes.entries.shared, nodes.entries.beyond
+        areas, penalties = (
+            beyond - neighbours(beyond, 1),
+            _mean_penalty(*pieces(nodes.entries), cap),
+        )
+        value += derivatives.of_areas(p, nodes.holding(alphas), areas, penalties)
+        slopes = jnp.where((shared > 0) & (alphas > 0), finite(jax.grad(by_shared)(shared)), 0)
+        value += nodes.holding((alphas, slopes)).sum(shared_change, reversible=True)
     value = jnp.where(jnp.isfinite(area.whole), value, area.whole)
-    return region.in_units(p, value, pair.resolved & (cap >= 1))
+    known = pair.resolved & (cap >= 1) & ~(error > LARGEST_ERROR)
+    return volumes.integrated_volume(p, area), volumes.in_units(p, value, known)
 
 
-def _agreement(pair: Pair, affinity: Affinity, *solved: Solved, live: bool = False) -> Array:
-    """1 − D/M of the two solved regions."""
-    tables = pair.p, pair.q
-    masses = [1 - knot.alpha for knot, _ in solved]
-    levels: list[Any] = [None, None]
-    for i, (table, (_, cut)) in enumerate(zip(tables, solved, strict=True)):
-        if live and table.source.discrete:
-            masses[i] -= motion.drift(table, cut).alpha
-        elif live:
-            levels[i] = motion.drift(table, cut).level
-
-    def term(entry: tuple[Any, ...]) -> Array:
-        moves = motion.motions(entry[0], entry[2], *tables) if live else [None, None]
-
-        def side(i: int) -> tuple[Any, Any]:
-            cells, move, cut = entry[i], moves[i], solved[i][1]
-            unit = cells.width * (tables[i].scale / masses[i])
-            if move is None:
-                return cells.span(cut), lambda x: unit * cells.density(x)
-            span = (
-                cells.span(cut)
-                if levels[i] is None
-                else motion.moved_span(cells, move, cut, levels[i])
-            )
-            return span, lambda x: unit * cells.density(x) * (1 + move.width + move.level(x))
-
-        return overlap(affinity, side(0), side(1))
-
-    return pair.stack.sum(term, reversible=live)
-
-
-def _penalty(node: Node, cap: Array) -> Array:
-    return jnp.where(node.shared > 0, clip((1 - node.alpha) / node.shared, 1, cap), cap)
-
-
-def _doubt(low: Node, high: Node, cap: Array) -> Array:
-    """A rough size of the error that the integral may have between two nodes."""
-    # An infinite cap would draw every node to one place.
-    cap = jnp.minimum(cap, 1e6)
-    a, b = _penalty(low, cap), _penalty(high, cap)
-    a = jnp.where(low.alpha > 0, a, b / 1.2)
-    width = high.alpha - low.alpha
-    # Even equal penalties may hide a bump, unless the regions have already parted.
-    doubt = (a - b) ** 2 / jnp.maximum(a, b) + 0.02 * width * jnp.minimum(a, b)
-    least = jnp.where(high.alpha < 1, CLOSEST * high.alpha * (1 - high.alpha), 2 * LAST_MASS)
-    open_ = (low.shared > 0) & (width > least)
-    return jnp.where(open_, doubt * (low.beyond - high.beyond), 0)
+def _landing(q: Partition, alpha: Array, low: Node, high: Node) -> tuple[Array, Solution]:
+    """An α near `alpha` and the predictive's region for it, in one pass unless on a plateau."""
+    slack = LANDING * (1 - q.cells.GRAIN) * jnp.minimum(alpha - low.alpha, high.alpha - alpha)
+    tolerance = jnp.maximum(slack / jnp.minimum(alpha, 1 - alpha), NODE_TOLERANCE)
+    found = search.solve(q, alpha, tolerance, Bracket(low.probes.low, high.probes.high))
+    below, above = found.bracket
+    knot: Knot = loops.where(alpha - below.alpha < above.alpha - alpha, below, above)
+    lands, probed = (
+        jnp.abs(knot.alpha - alpha) < slack,
+        Solution(knot, sharp(knot.level), Bracket(knot, knot)),
+    )
+    return loops.materialised(loops.where(lands, (knot.alpha, probed), (alpha, found)))
 
 
 def _parting(before: Node, low: Node, high: Node) -> Array:
-    """How far from `low` towards `high` the overlap would reach zero, if it fell as before."""
+    """How far from `low` towards `high` S would reach zero, if it fell as it did before."""
     fall = jnp.where(before.alpha > 0, before.shared - low.shared, 0) * (high.alpha - low.alpha)
     falls = fall > 1e-12
-    return jnp.where(
-        falls, low.shared * (low.alpha - before.alpha) / jnp.where(falls, fall, 1), 1e3
-    )
+    share = low.shared * (low.alpha - before.alpha) / jnp.where(falls, fall, 1)
+    return jnp.where(falls, share, 1e3)
 
 
 def _next_alpha(before: Node, low: Node, high: Node) -> Array:
+    """Near the parting if the piece holds it, and else in the middle."""
     parting = _parting(before, low, high)
-    # Just past a near parting, or just short of a far one, so that the bracket shrinks most.
-    aimed = clip(jnp.where(parting < 0.5, 1.15 * parting, 0.85 * parting), 0.03, 0.85)
-    share = jnp.where((high.shared <= 0) & (parting < 1.1), aimed, 0.5)
+    aimed = parting * jnp.where(parting < 0.5, 1 + OVERSHOOT, 1 - OVERSHOOT)
+    holds = (high.shared <= 0) & (parting < 1 + OVERSHOOT)
+    share = jnp.where(holds, clip(aimed, NEAREST, FARTHEST), 0.5)
     alpha = low.alpha + share * (high.alpha - low.alpha)
     alpha = jnp.where(low.alpha > 0, alpha, jnp.minimum(high.alpha / 8, FIRST_ALPHA))
     return jnp.minimum(alpha, jnp.maximum(1 - LAST_MASS, low.alpha))
 
 
-def _mean_penalties(nodes: Node, cap: Array) -> Array:
-    """The mean penalty between each node and the next, weighted by the volume."""
-    low, high = curve.pieces(nodes)
-    before = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[:-1]]), low)
-    parting = _parting(before, low, high)
-    # The overlap can't last beyond `high`, but its end keeps the derivative of the estimate.
-    reach = jnp.minimum(lax.stop_gradient(parting), 1) + jnp.where(
-        parting < 2, motion.change(parting), 0
-    )
-    floors = (1 - low.alpha) / cap, (1 - high.alpha) / cap
-    met = low.shared > 0
-    start = jnp.where(met, jnp.maximum(low.shared, floors[0]), 1)
-    end = jnp.where(high.shared > 0, high.shared, start * (1 - 1 / jnp.maximum(reach, 1e-6)))
-    # From `free` of the way on, the penalty is at its cap.
-    room, excess = start - floors[0], floors[1] - end
-    free = jnp.where(excess > 0, room / jnp.where(excess > 0, room + excess, 1), 1)
-    ratio = jnp.where(excess > 0, floors[0] + free * (floors[1] - floors[0]), end) / start
-    fall = jnp.log(clip(ratio, 1e-30, 1 - 1e-4))
+def _penalty(alpha: Array, shared: Array, cap: Array) -> Array:
+    return jnp.where(shared > 0, clip((1 - alpha) / jnp.where(shared > 0, shared, 1), 1, cap), cap)
 
-    def weight(share: Array) -> Array:
-        sum_ = low.volume + high.volume
+
+def _estimates(before: Node, low: Node, new: Node, high: Node, cap: Array) -> Estimate:
+    """The rough integrals over the two pieces beside a `new` node, and their errors.
+
+    If the slope of S changes by `bend` at the node, S may be off its chord by bend · width / 8 on
+    either side, and the penalty by penalty² / (1 − α) times that. As S only falls, the penalty
+    also lies between its values for the piece's outermost α and S.
+    """
+
+    def slope(a: Node, b: Node) -> Array:
+        return (a.shared - b.shared) / (b.alpha - a.alpha)
+
+    # Beyond the parting S is flat, which says nothing of its bend before.
+    other = jnp.where(high.shared > 0, slope(new, high), slope(before, low))
+    bend = jnp.abs(slope(low, new) - other)
+    known = (low.alpha > 0) & ((high.shared > 0) | (before.alpha > 0))
+    bend = jnp.where(known, clip(bend, 0, 1e3), 1) + HIDDEN_BEND
+    halves = [node._replace(probes=None) for node in (low, new, high)]
+    low, high = (jax.tree.map(lambda *a: jnp.stack(a), *halves[i : i + 2]) for i in (0, 1))
+    width, area = high.alpha - low.alpha, low.beyond - high.beyond
+    a, b = _penalty(low.alpha, low.shared, cap), _penalty(high.alpha, high.shared, cap)
+    extent = _penalty(low.alpha, high.shared, cap) - _penalty(high.alpha, low.shared, cap)
+    missed = bend * width / 8 * a * b / (1 - low.alpha - width / 2)
+    missed = jnp.where(high.shared > 0, missed + PENALTY_CHANGE * jnp.abs(a - b), jnp.inf)
+    # S is not known at α = 0, but can have been larger by no more than twice the width.
+    unknown = b - _penalty(high.alpha, high.shared + 2 * width, cap)
+    error = jnp.where(low.alpha > 0, jnp.minimum(missed, MISJUDGED * jnp.abs(extent)), unknown)
+    least = jnp.where(high.alpha < 1, CLOSEST * high.alpha * (1 - high.alpha), 2 * LAST_MASS)
+    typical = jnp.where(low.alpha > 0, jnp.where(high.shared > 0, jnp.sqrt(a * b), a), b)
+    return Estimate(area * typical, jnp.where(width > least, area * error, 0))
+
+
+def _mean_penalty(before: Node, low: Node, high: Node, cap: Array) -> Array:
+    """The mean of the penalty from `low` to `high`, weighted by the volume.
+
+    Along the piece, at the share s, the volume and S are taken as linear. If the regions part
+    within it, S goes on as it fell before. The penalty is free up to the s at which S meets
+    (1 − α) / cap, and capped from there. With S = start · exp(x · fall) for x from 0 to 1,
+
+        ∫ g(s) / S ds = free · fall / (start · (exp(fall) − 1)) · ∫ g(s(x)) dx,
+
+    which has no pole, so three Gauss nodes in x are enough.
+    """
+    parting, met = _parting(before, low, high), low.shared > 0
+    # S can't last beyond `high`, but its end keeps the derivative of the estimate.
+    reach = jnp.minimum(lax.stop_gradient(parting), 1) + jnp.where(parting < 2, change(parting), 0)
+    limits = (1 - low.alpha) / cap, (1 - high.alpha) / cap
+    start = jnp.where(met, jnp.maximum(low.shared, limits[0]), 1)
+    end = jnp.where(high.shared > 0, high.shared, start * (1 - 1 / jnp.maximum(reach, 1e-6)))
+    room, excess = start - limits[0], limits[1] - end
+    free = jnp.where(excess > 0, room / jnp.where(excess > 0, room + excess, 1), 1)
+    ratio = jnp.where(excess > 0, limits[0] + free * (limits[1] - limits[0]), end) / start
+    # S rises only where values are whole. A fall of zero would give 0 / 0.
+    fall = jnp.log(clip(ratio, 1e-30, 1e30))
+    fall = jnp.where(jnp.abs(fall) > 1e-4, fall, -1e-4 + change(fall))
+
+    def weight(s: Array) -> Array:
+        total = low.volume + high.volume
         return (
-            2 * (low.volume + share * (high.volume - low.volume)) * jnp.where(sum_ > 0, 1 / sum_, 0)
+            2 * (low.volume + s * (high.volume - low.volume)) * jnp.where(total > 0, 1 / total, 0)
         )
 
-    # Gauss points evenly spaced in the log of the overlap take the pole out of 1 / overlap.
-    shares = [(free * jnp.expm1(x * fall) / jnp.expm1(fall), w) for x, w in GAUSS]
+    shares = [(free * jnp.expm1(x * fall) / jnp.expm1(fall), w) for x, w in GAUSS[3]]
     mean = sum(w * weight(s) * (1 - low.alpha - s * (high.alpha - low.alpha)) for s, w in shares)
     capped = jnp.where(excess > 0, cap * (1 - free) * weight((1 + free) / 2), 0)
-    penalties = free * mean * fall / (jnp.expm1(fall) * start) + capped
-    penalties = jnp.where(jnp.isinf(cap) & (high.shared <= 0), cap, penalties)
-    # Regions that shrink to the same place keep their penalty to the end.
-    lasting = (high.alpha == 1) & ((parting > 0.9) | (low.alpha > 1 - 3 * LAST_MASS))
-    ends = [
-        (1 - n.alpha) / jnp.maximum(n.shared, jnp.maximum((1 - n.alpha) / cap, 1e-15))
-        for n in (low, high)
-    ]
-    penalties = jnp.where(low.alpha > 0, jnp.where(lasting, ends[0], penalties), ends[1])
-    penalties = jnp.where(met & ((low.alpha > 0) | (high.shared > 0)), penalties, cap)
-    return jnp.where(penalties < 1, 1 + motion.change(penalties), penalties)
+    penalty = free * mean * fall / (jnp.expm1(fall) * start) + capped
+    penalty = jnp.where(jnp.isinf(cap) & (high.shared <= 0), cap, penalty)
+
+    # The first piece has the penalty of its end. The last has that of its start, if it lasts.
+    def at(node: Node) -> Array:
+        return (1 - node.alpha) / jnp.maximum(
+            node.shared, jnp.maximum((1 - node.alpha) / cap, 1e-15)
+        )
+
+    lasting = (high.alpha == 1) & ((parting > LASTING) | (low.alpha > 1 - 3 * LAST_MASS))
+    penalty = jnp.where(low.alpha > 0, jnp.where(lasting, at(low), penalty), at(high))
+    penalty = jnp.where(met & ((low.alpha > 0) | (high.shared > 0)), penalty, cap)
+    return jnp.where(penalty < 1, 1 + change(penalty), penalty)

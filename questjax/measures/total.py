@@ -1,49 +1,27 @@
-"""Total uncertainty: the truth's volume, times a penalty for how little the two regions overlap.
+"""Total uncertainty: the truth's volume, times a penalty for how little the two regions overlap."""
 
-For each divergence D with bound M, the penalty is 1 / (1 − D/M), and 1 − D/M is the integral of an
-*affinity* of the two densities over the intersection of their regions. That form loses no digits
-where D is near M.
-"""
-
-import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from questjax.cells import kinds
+from questjax.cells.partition import Pair, Partition
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape, require
 from questjax.measures import penalty
-from questjax.regions import queries, region, tabulate
-from questjax.regions.pair import TINY, Affinity, Pair, paired
-from questjax.runtime.batching import Rows, chunk_size, map_rows
-from questjax.runtime.compiling import compiled
+from questjax.measures.divergences import AFFINITIES, Divergence
+from questjax.regions import overlap, queries, volumes
+from questjax.runtime.batching import Rows
 
 T = TypeVar("T")
-Divergence = Literal["tv", "hellinger", "jensen_shannon", "triangular"]
 
-
-def _where_both(affinity: Affinity) -> Affinity:
-    def guarded(p: Array, q: Array) -> Array:
-        both = (p > TINY) & (q > TINY)
-        return jnp.where(both, affinity(jnp.where(both, p, 1), jnp.where(both, q, 1)), 0)
-
-    return guarded
-
-
-AFFINITIES: dict[str, Affinity] = {
-    "tv": jnp.minimum,
-    "hellinger": _where_both(lambda p, q: jnp.sqrt(p * q)),
-    "jensen_shannon": _where_both(
-        lambda p, q: (p * jnp.log1p(q / p) + q * jnp.log1p(p / q)) / math.log(4)
-    ),
-    "triangular": _where_both(lambda p, q: 2 * p * q / (p + q)),
-}
+# Two densities' cells, and those that they have in common, take this many times the larger's room.
+PAIR_COPIES = 4
 
 
 def total_uncertainty(
@@ -67,6 +45,7 @@ def total_uncertainty(
     """
     check_pair(truth, predictive, "predictive", resolution, key)
     alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)
+    key = queries.key_data(key)
     return _local(truth, predictive, alpha, cap, key, divergence=divergence, resolution=resolution)
 
 
@@ -84,7 +63,7 @@ def integrated_total_uncertainty(
     Without a cap on the penalty it is infinite whenever the two modes differ.
     """
     check_pair(truth, predictive, "predictive", resolution, key)
-    cap = check_penalty(divergence, max_penalty)
+    cap, key = check_penalty(divergence, max_penalty), queries.key_data(key)
     return _integrated(truth, predictive, cap, key, divergence=divergence, resolution=resolution)
 
 
@@ -114,56 +93,56 @@ def _ask(
     predictive: Distribution,
     *args: Array,
     resolution: float,
-    key: Array | None,
+    key: Any,
 ) -> T:
-    densities = truth, predictive
+    """`question(rows, p, q, pair, *args)` for every row of the two densities."""
+
+    def work(rows: Rows, truth: Distribution, predictive: Distribution, key: Any, *args: Any) -> T:
+        accuracy = queries.accuracy(rows, resolution)
+        p, q = (kinds.partition(each, rows, accuracy, key) for each in (truth, predictive))
+        return question(rows, p, q, overlap.paired(p, q), *args)
+
     shape = common_shape(
         truth=structure.batch_shape(truth), predictive=structure.batch_shape(predictive)
     )
-
-    def kernel(rows: Rows, p: Distribution, q: Distribution, keys: Any, *args: Array) -> T:
-        tables = (tabulate.tabulate(d, rows, resolution, queries.first_key(keys)) for d in (p, q))
-        return question(paired(*tables), *(a.astype(rows.dtype) for a in args))
-
-    cells = sum(tabulate.capacity(d, resolution) for d in densities)
-    shared = queries.row_key(key, shape), *(queries.for_all_rows(a, shape) for a in args)
-    return map_rows(
-        kernel, shape, *densities, *shared, chunk=1 if truth.event_shape else chunk_size(3 * cells)
-    )
+    chunk = min(kinds.chunk_size(each, resolution, PAIR_COPIES) for each in (truth, predictive))
+    shared = (queries.for_all_rows(a, shape) for a in (key, *args))
+    return queries.map_densities(work, shape, truth, predictive, *shared, chunk=chunk)
 
 
-@compiled("divergence", "resolution")
+@queries.staged("divergence", "resolution")
 def _local(
     truth: Distribution,
     predictive: Distribution,
     alpha: Array,
     cap: Array,
-    key: Array | None,
+    key: Any,
     *,
     divergence: str,
     resolution: float,
 ) -> Array:
-    def question(pair: Pair, alpha: Array, cap: Array) -> Array:
+    def question(rows: Rows, p: Partition, q: Partition, pair: Pair, alpha: Any, cap: Any) -> Array:
         def answer(alpha: Array) -> Array:
-            return penalty.local(pair, AFFINITIES[divergence], cap, alpha, resolution)[1]
+            return penalty.local(p, q, pair, alpha, cap, **settings)[1]
 
-        return queries.each(answer, pair.p, alpha)
+        return queries.each(answer, rows, alpha)
 
+    settings: dict[str, Any] = {"divergence": divergence, "resolution": resolution}
     return _ask(question, truth, predictive, alpha, cap, resolution=resolution, key=key)
 
 
-@compiled("divergence", "resolution")
+@queries.staged("divergence", "resolution")
 def _integrated(
     truth: Distribution,
     predictive: Distribution,
     cap: Array,
-    key: Array | None,
+    key: Any,
     *,
     divergence: str,
     resolution: float,
 ) -> Array:
-    def question(pair: Pair, cap: Array) -> Array:
-        curves = region.area(pair.p), penalty.guide_to(pair.q)
-        return penalty.integrated(pair, AFFINITIES[divergence], cap, *curves, resolution)
+    def question(rows: Rows, p: Partition, q: Partition, pair: Pair, cap: Array) -> Array:
+        return penalty.integrated(p, q, pair, volumes.start_of(p), cap, **settings)[1]
 
+    settings: dict[str, Any] = {"divergence": divergence, "resolution": resolution}
     return _ask(question, truth, predictive, cap, resolution=resolution, key=key)

@@ -1,14 +1,17 @@
 """How far a predicted mode can be trusted, with no true density at hand. Not from the paper."""
 
+import numpy as np
 from jaxtyping import Array, Float
-from numpyro.distributions import Delta, Distribution
+from numpyro.distributions import Distribution
 
-from questjax.densities.predictive import member_shape, predictive
-from questjax.densities.structure import unwrapped
-from questjax.measures.volume import alpha_volume
-from questjax.regions.hdr import hdr
-from questjax.regions.places import hdr_level, mode
-from questjax.runtime.compiling import compiled
+from questjax.cells import atom
+from questjax.densities.arguments import as_float
+from questjax.densities.predictive import member_shape
+from questjax.regions import queries
+from questjax.regions.hdr import regions
+from questjax.regions.levels import hdr_level
+from questjax.regions.modes import mode
+from questjax.runtime import host
 
 # The core is the region that holds a fifth of the mass. It is small enough to describe the highest
 # peak alone, and large enough that a pole or a needle of little mass does not decide it.
@@ -21,10 +24,10 @@ LEVEL_POWER = 2
 def mode_risk(members: Distribution) -> Float[Array, "*batch"]:
     """Our recommended score for the mode of the predictive: the lower, the more trustworthy.
 
-    It is 1 / (t · ℓ²), in the units of y. Here t is the threshold of the predictive's 20 % region,
-    so 1 / t is the width of its highest peak, and ℓ is the mean over `members` (the last batch
-    axis) of the mode's `hdr_level`: 1 if it is every member's own mode, and towards 0 if they put
-    it in their tails. It ranks the chance that the outcome misses a small window around the mode.
+    It is 1 / (t · ℓ²), a volume. Here t is the threshold of the predictive's 20 % region, so 1 / t
+    is the width of its highest peak, and ℓ is the mean over `members` (the last batch axis) of the
+    mode's `hdr_level`: 1 if it is every member's own mode, and towards 0 if they put it in their
+    tails. It ranks the chance that the outcome misses a small window around the mode.
 
     >>> import numpyro.distributions as dist
     >>> import numpy as np
@@ -36,11 +39,13 @@ def mode_risk(members: Distribution) -> Float[Array, "*batch"]:
     return _mode_risk(members)
 
 
-@compiled()
+@queries.staged()
 def _mode_risk(members: Distribution) -> Array:
-    if isinstance(unwrapped(members), Delta):
-        # The limit of ever narrower members, whose mixture has no density to measure.
-        return alpha_volume(members, CORE_ALPHA).mean(-1)
-    mixture = predictive(members)
-    level = hdr_level(members, mode(mixture)[..., None]).mean(-1)
-    return 1 / (hdr(mixture, CORE_ALPHA).threshold * level**LEVEL_POWER)
+    xp, predictive = host.namespace(members), atom.mixture(members)
+    peak = xp.expand_dims(host.to_host(mode(predictive)), -1 - len(members.event_shape))
+    level = host.to_host(hdr_level(members, peak)).mean(-1)
+    core, _ = regions(predictive, as_float(CORE_ALPHA), None, most=8, resolution=1.0)
+    threshold = host.to_host(core.threshold)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        # A peak of no width is the limit of ever narrower members.
+        return xp.where(threshold == np.inf, 0, 1 / (threshold * level**LEVEL_POWER))

@@ -1,27 +1,35 @@
 """All twelve measures of an ensemble in one pass."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from questjax.densities import structure
+from questjax.cells import atom, kinds, space
+from questjax.cells.partition import Pair, Partition
+from questjax.densities import mixtures, structure
 from questjax.densities.arguments import as_float, common_shape, require
-from questjax.densities.predictive import member_shape, predictive
-from questjax.measures import baselines, epistemic, penalty
+from questjax.densities.predictive import member_shape
+from questjax.densities.structure import Shape
+from questjax.measures import baselines, epistemic, moments, penalty
 from questjax.measures import theta as thetas
-from questjax.measures.members import mean_over
-from questjax.measures.total import AFFINITIES, Divergence, check_pair, check_penalty
-from questjax.regions import queries, region, tabulate
-from questjax.regions.pair import paired
-from questjax.regions.table import Table
-from questjax.runtime.batching import Rows, chunk_size, map_rows
-from questjax.runtime.compiling import compiled
+from questjax.measures.divergences import Divergence
+from questjax.measures.members import over_members
+from questjax.measures.total import PAIR_COPIES, check_pair, check_penalty
+from questjax.regions import overlap, queries, volumes
+from questjax.runtime import host, threads
+from questjax.runtime.batching import Rows, rounded_up
+
+# The twelve measures are wanted to three figures, not four, so they take this share of the usual
+# resolution.
+RESOLUTION = 0.5
+# Members in a chunk, if their moments are finite and in closed form.
+CLOSED_CHUNK = 1 << 14
 
 
 class Decomposition(NamedTuple):
@@ -39,6 +47,21 @@ class Uncertainty(NamedTuple):
     integrated: Decomposition
 
 
+class OfTruth(NamedTuple):
+    """What depends on the truth's cells."""
+
+    entropy: Array
+    volume: Array
+    total: Array
+    integrated_volume: Array
+    integrated_total: Array
+
+
+class Settings(NamedTuple):
+    divergence: str
+    resolution: float
+
+
 def uncertainty(
     members: Distribution,
     truth: Distribution | None = None,
@@ -53,15 +76,23 @@ def uncertainty(
 
     With no `truth`, each member is the truth in turn, and the results are averaged. `theta`, of
     shape (..., member, coordinate), replaces each member's mean and log standard deviation as its
-    point in the second-order distribution. The local measures have shape batch + alpha. Under
-    `jit`, a measure that is not used is not computed.
+    point in the second-order distribution. The local measures have shape batch + alpha. Members
+    may be over vectors of two or three coordinates, whose variances are traces. Under `jit`, a
+    measure that is not used is not computed.
 
-    >>> members = dist.Normal(jnp.array([0.0, 0.1, 0.3]), jnp.array([1.0, 1.2, 0.9]))
+    >>> import numpyro.distributions as dist
+    >>> members = dist.Normal(np.array([0.0, 0.1, 0.3]), np.array([1.0, 1.2, 0.9]))
     >>> round(float(uncertainty(members).local.aleatoric), 2)
     3.4
     """
     shape = member_shape(members)
-    queries.check_density(members, resolution, None, "members")
+    queries.check_density(members, resolution, "refused below", "members")
+    if space.is_monte_carlo(members):
+        raise ValueError(
+            f"members has {space.dimension(members)} dimensions, and uncertainty takes at most "
+            f"{space.MOST_LATTICE_DIMENSIONS}: measure some of the coordinates, or use "
+            "alpha_volume and total_uncertainty, which give Monte Carlo estimates with a key"
+        )
     if truth is not None:
         check_pair(truth, members, "members", resolution, None)
         common_shape(truth=structure.batch_shape(truth), members=shape[:-1])
@@ -79,11 +110,11 @@ def uncertainty(
         common_shape(theta=theta.shape[:-2], members=shape[:-1])
     alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)
     return _uncertainty(
-        members, truth, alpha, theta, cap, divergence=divergence, resolution=resolution
+        members, truth, alpha, theta, cap, settings=Settings(divergence, resolution)
     )
 
 
-@compiled("divergence", "resolution")
+@queries.staged("settings")
 def _uncertainty(
     members: Distribution,
     truth: Distribution | None,
@@ -91,85 +122,118 @@ def _uncertainty(
     theta: Array | None,
     cap: Array,
     *,
-    divergence: str,
-    resolution: float,
+    settings: Settings,
 ) -> Uncertainty:
-    *batch, count = structure.batch_shape(members)
-    shape = jnp.broadcast_shapes(
-        tuple(batch),
+    shape = np.broadcast_shapes(
+        structure.batch_shape(members)[:-1],
         () if truth is None else structure.batch_shape(truth),
         () if theta is None else theta.shape[:-2],
     )
-
-    def kernel(
-        rows: Rows, members: Distribution, truth: Distribution | None, alpha: Array, cap: Array
-    ) -> tuple[Array, ...]:
-        alpha, cap = alpha.astype(rows.dtype), cap.astype(rows.dtype)
-        least = lax.stop_gradient(alpha).reshape(*alpha.shape[: len(rows.shape)], -1)
-        least = jnp.where(least > 0, least, 1).min(-1, initial=1)
-
-        def table(p: Distribution, rows: Rows = rows) -> Table:
-            return tabulate.tabulate(p, rows, resolution, quick_from=least)
-
-        q = table(_predictive(members))
-        guide = penalty.guide_to(q)
-
-        def against(p: Table) -> tuple[Array, ...]:
-            pair, area, affinity = paired(p, q), region.area(p), AFFINITIES[divergence]
-            alphas = jnp.expand_dims(alpha, tuple(range(p.scale.ndim - q.scale.ndim)))
-            return (
-                baselines.entropy(p),
-                baselines.kullback_leibler(pair) if truth is not None else 0 * p.scale,
-                *queries.each(
-                    lambda a: penalty.local(pair, affinity, cap, a, resolution), p, alphas
-                ),
-                region.integrated_volume(p, area),
-                penalty.integrated(pair, affinity, cap, area, guide, resolution),
-            )
-
-        if truth is not None:
-            return against(table(truth))
-        entropy, _, *volumes = mean_over(
-            lambda *some: against(table(*some)), members, rows, resolution
-        )
-        return entropy, jnp.maximum(baselines.entropy(q) - entropy, 0), *volumes
-
-    cells = tabulate.capacity(_predictive(members), resolution)
-    cells += tabulate.capacity(members if truth is None else truth, resolution)
     alpha, cap = queries.for_all_rows(alpha, shape), queries.for_all_rows(cap, shape)
-    entropy, information, local, local_total, integrated, integrated_total = map_rows(
-        kernel, shape, members, truth, alpha, cap, chunk=chunk_size(3 * cells), own=((count,),)
-    )
-
-    means, variances = baselines.moments(members, resolution)
-    if truth is None:
-        variance, error = variances.mean(-1), (means - means[..., :1]).var(-1)
-    else:
-        mean, variance = baselines.moments(truth, resolution)
-        error = (means - mean[..., None]).mean(-1) ** 2
-    points = (
-        thetas.default(members, means, variances, resolution)
-        if theta is None
-        else thetas.given(theta)
-    )
-    points = thetas.Theta(
-        *(
-            jnp.broadcast_to(a, shape + a.shape[-rank:])
-            for a, rank in zip(points, (2, 1), strict=True)
+    parts = [
+        functools.partial(_first_order, members, truth, alpha, cap, shape, settings),
+        functools.partial(_second_order, members, truth, alpha, theta, shape, settings.resolution),
+    ]
+    results = threads.together(*parts) if host.is_plain(()) else [part() for part in parts]
+    (found, information), (variance, error, spread, integrated_spread) = results
+    variance, error = (a.astype(information.dtype) for a in (variance, error))
+    with np.errstate(invalid="ignore"):
+        return Uncertainty(
+            variance=Decomposition(variance, error, variance + error),
+            entropy=Decomposition(found.entropy, information, found.entropy + information),
+            local=Decomposition(found.volume, spread, found.total),
+            integrated=Decomposition(
+                found.integrated_volume, integrated_spread, found.integrated_total
+            ),
         )
-    )
-    local_spread, integrated_spread = epistemic.volumes(points, alpha, resolution)
-    variance, error = (jnp.broadcast_to(a, shape).astype(entropy.dtype) for a in (variance, error))
-    return Uncertainty(
-        Decomposition(variance, error, variance + error),
-        Decomposition(entropy, information, entropy + information),
-        Decomposition(local, local_spread, local_total),
-        Decomposition(integrated, integrated_spread, integrated_total),
+
+
+def _first_order(
+    members: Distribution, truth: Any, alpha: Array, cap: Array, shape: Shape, settings: Settings
+) -> tuple[OfTruth, Array]:
+    """What the truth and the predictive give, and the divergence of the one from the other."""
+    settings = settings._replace(resolution=RESOLUTION * settings.resolution)
+
+    def cells(p: Distribution, rows: Rows, alpha: Array) -> Partition:
+        return kinds.partition(p, rows, queries.accuracy(rows, settings.resolution, alpha))
+
+    def as_truth(rows: Rows, member: Distribution, context: Any) -> OfTruth:
+        q, (alpha, cap) = context
+        p = cells(member := mixtures.padded(member, rows), rows, alpha)
+        return _of_truth(rows, member, p, q, overlap.paired(p, q), alpha, cap, settings)
+
+    def work(rows: Rows, members: Distribution, truth: Any, alpha: Array, cap: Array) -> Any:
+        predictive = mixtures.padded(atom.mixture(members), rows)
+        q = cells(predictive, rows, alpha)
+        if truth is not None:
+            pair = overlap.paired(p := cells(truth, rows, alpha), q)
+            divergence = baselines.kullback_leibler(truth, predictive, p, q, pair)
+            return _of_truth(rows, truth, p, q, pair, alpha, cap, settings), divergence
+        each = over_members(as_truth, members, rows, settings.resolution, (q, (alpha, cap)))
+        with np.errstate(invalid="ignore"):
+            found, xp = jax.tree.map(_mean, each), host.namespace(each)
+            mutual_information = host.to_host(baselines.entropy(predictive, q)) - found.entropy
+        return found, xp.maximum(mutual_information, 0)
+
+    densities = atom.mixture(members), members if truth is None else truth
+    chunk = min(kinds.chunk_size(p, settings.resolution, PAIR_COPIES) for p in densities)
+    own = (structure.batch_shape(members)[-1:],)
+    return queries.map_densities(work, shape, members, truth, alpha, cap, chunk=chunk, own=own)
+
+
+def _of_truth(
+    rows: Rows,
+    truth: Distribution,
+    p: Partition,
+    q: Partition,
+    pair: Pair,
+    alpha: Array,
+    cap: Array,
+    settings: Settings,
+) -> OfTruth:
+    options = settings._asdict()
+    return OfTruth(
+        baselines.entropy(truth, p),
+        *queries.each(lambda a: penalty.local(p, q, pair, a, cap, **options), rows, alpha),
+        *penalty.integrated(p, q, pair, volumes.start_of(p), cap, **options),
     )
 
 
-def _predictive(members: Distribution) -> Distribution:
-    if isinstance(structure.unwrapped(members), dist.Delta):
-        # Atoms overlap no density wherever they lie, so one can stand for them all.
-        return dist.Delta(jnp.mean(structure.unwrapped(members).v, -1))
-    return predictive(members)
+def _second_order(
+    members: Distribution, truth: Any, alpha: Array, theta: Any, shape: Shape, resolution: float
+) -> tuple[Array, ...]:
+    """The aleatoric and epistemic variances, and the local and integrated volumes of q over θ."""
+
+    def work(rows: Rows, members: Distribution, truth: Distribution | None) -> Any:
+        found, points = thetas.described(members, rows, resolution)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if truth is None:
+                scatter = (found.mean - found.mean[..., :1, :]).var(-2).sum(-1)
+                return found.variance.mean(-1), scatter, points
+            true = host.to_host(moments.of(truth, rows, resolution))
+            error = (found.mean - true.mean[..., None, :]).mean(-2)
+            return true.variance, (error**2).sum(-1), points
+
+    *_, count = structure.batch_shape(members)
+    densities = [members] if truth is None else [members, truth]
+    if all(moments.are_closed(p, moments.FINITE_MOMENTS) for p in densities):
+        chunk = max(CLOSED_CHUNK // rounded_up(count), 1)
+    else:
+        chunk = min(kinds.chunk_size(p, resolution) for p in [atom.mixture(members), *densities])
+    *variances, points = queries.map_densities(
+        work, shape, members, truth, chunk=chunk, own=((count,),)
+    )
+    xp, points = host.namespace(points), points if theta is None else thetas.given(theta)
+    values, noise = points.values, points.noise
+    points = thetas.Theta(
+        xp.broadcast_to(values, shape + values.shape[-2:]),
+        xp.broadcast_to(noise, shape + noise.shape[-1:]),
+    )
+    variances = [xp.broadcast_to(a, shape) for a in variances]
+    return *variances, *epistemic.volumes_of(points, alpha, resolution)
+
+
+def _mean(values: Array) -> Array:
+    """Over the members. NumPy's sum over a first axis would drift in float32."""
+    dtype = np.float64 if isinstance(values, np.ndarray) else None
+    return values.mean(0, dtype).astype(values.dtype)

@@ -1,18 +1,19 @@
 """The paper's measures of one density: α-volume, coverage curve and integrated volume."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from questjax.cells.partition import Partition
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
-from questjax.regions import curve, queries, region
-from questjax.regions.table import Table
+from questjax.regions import queries, search, volumes
+from questjax.regions.curve import Knot
+from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
 
 
@@ -36,7 +37,9 @@ def alpha_volume(
     3.92
     """
     queries.check_density(p, resolution, key)
-    return _alpha_volume(p, queries.check_alpha(alpha), key, resolution=resolution)
+    return _alpha_volume(
+        p, queries.check_alpha(alpha), queries.key_data(key), resolution=resolution
+    )
 
 
 def coverage_curve(
@@ -64,37 +67,32 @@ def integrated_volume(
     require(trim, lambda t: (t >= 0) & (t < 1), "trim must be at least 0 and below 1")
     if np.ndim(trim):
         raise ValueError(f"trim must be one number; its shape is {np.shape(trim)}")
-    return _integrated_volume(p, as_float(trim), key, resolution=resolution)
+    return _integrated_volume(p, as_float(trim), queries.key_data(key), resolution=resolution)
 
 
-def local_volume(
-    table: Table, alpha: Array, tolerance: float, knots: curve.Knot | None = None
-) -> Array:
-    """V_α of a table, for `alpha` of shape (*rows, *questions), starting from any `knots`."""
+@queries.staged("resolution")
+def _alpha_volume(p: Distribution, alpha: Array, key: Any, *, resolution: float) -> Array:
+    def question(rows: Rows, partition: Partition, alpha: Array) -> Array:
+        def answer(alpha: Array) -> Array:
+            solution = search.solve(partition, alpha, search.tolerance_at(resolution))
+            return volumes.volume(partition, alpha, solution)
 
-    def answer(alpha: Array) -> Array:
-        start = None if knots is None else curve.around(knots, alpha)
-        return region.volume(table, alpha, *curve.solve(table, alpha, tolerance, start))
-
-    return queries.each(answer, table, alpha)
-
-
-@compiled("resolution")
-def _alpha_volume(p: Distribution, alpha: Array, key: Array | None, *, resolution: float) -> Array:
-    def question(table: Table, alpha: Array) -> Array:
-        return local_volume(table, alpha, region.TOLERANCE / resolution)
+        return queries.each(answer, rows, alpha)
 
     alpha = queries.for_all_rows(alpha, structure.batch_shape(p))
     return queries.ask(question, p, alpha, resolution=resolution, key=key)
 
 
-@compiled("resolution")
-def _integrated_volume(
-    p: Distribution, trim: Array, key: Array | None, *, resolution: float
-) -> Array:
-    def question(table: Table, trim: Array) -> Array:
-        value = region.integrated_volume(table, region.area(table, trim), trim)
-        return jnp.where((trim >= 0) & (trim < 1), value, jnp.nan)
+@queries.staged("resolution")
+def _integrated_volume(p: Distribution, trim: Array, key: Any, *, resolution: float) -> Array:
+    def question(rows: Rows, partition: Partition, trim: Array) -> Array:
+        return _integral(partition, volumes.start_of(partition, trim), trim, resolution=resolution)
 
     trim = queries.for_all_rows(trim, structure.batch_shape(p))
     return queries.ask(question, p, trim, resolution=resolution, key=key)
+
+
+@compiled("resolution")
+def _integral(partition: Partition, start: Knot, trim: Array, *, resolution: float) -> Array:
+    area = volumes.area(partition, start, resolution, trim)
+    return volumes.integrated_volume(partition, area, trim)

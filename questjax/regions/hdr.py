@@ -1,6 +1,6 @@
 """Highest density regions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from questjax.cells.partition import Partition
 from questjax.densities import structure
-from questjax.densities.arguments import is_traced
-from questjax.regions import curve, motion, queries, region
-from questjax.regions.intervals import intervals
-from questjax.regions.table import Table
+from questjax.regions import derivatives, queries, search, volumes
+from questjax.regions.search import Solution
+from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
+from questjax.runtime.host import is_traced
 
 
 class Region(NamedTuple):
@@ -50,44 +51,44 @@ def hdr(
     queries.check_density(p, resolution, key)
     if not isinstance(max_intervals, int | np.integer) or max_intervals < 1:
         raise ValueError(f"max_intervals must be a positive whole number, not {max_intervals!r}")
-    found, pieces = _hdr(
-        p, queries.check_alpha(alpha), key, most=max_intervals, resolution=resolution
-    )
-    if not is_traced(pieces) and (needed := int(jnp.max(pieces, initial=0))) > max_intervals:
+    alpha, key = queries.check_alpha(alpha), queries.key_data(key)
+    found, pieces = regions(p, alpha, key, most=int(max_intervals), resolution=resolution)
+    if is_traced(found):
+        return found._replace(intervals=_nan_derivative(found.intervals, found.volume))
+    if (needed := np.asarray(pieces).max(initial=0)) > max_intervals:
         raise ValueError(f"a region has {needed} pieces; raise max_intervals from {max_intervals}")
-    return found._replace(intervals=_nan_derivative(found.intervals, found.volume))
+    return found
 
 
-@compiled("most", "resolution")
-def _hdr(
-    p: Distribution, alpha: Array, key: Array | None, *, most: int, resolution: float
+@queries.staged("most", "resolution")
+def regions(
+    p: Distribution, alpha: Array, key: Any, *, most: int, resolution: float
 ) -> tuple[Region, Array]:
-    def answer(table: Table, alpha: Array) -> tuple[Region, Array]:
-        knot, cut = curve.solve(table, alpha, region.TOLERANCE / resolution)
-        volume = region.volume(table, alpha, knot, cut)
-        level = knot.level + motion.drift(table, cut).level if table.source.live else knot.level
-        threshold = jnp.exp(level + jnp.log(table.scale) - table.source.log_unit)
-        threshold = jnp.where(
-            jnp.isnan(volume), jnp.nan, jnp.inf if table.source.atom else threshold
-        )
-        if p.event_shape:
-            ends, pieces = (
-                jnp.zeros((*volume.shape, 0, 2), volume.dtype),
-                jnp.zeros(volume.shape, int),
-            )
-        else:
-            ends, pieces = intervals(table, cut, most)
-        pieces = jnp.where(jnp.isnan(volume), 0, pieces)
-        ends = jnp.where(((pieces > 0) & (pieces <= most))[..., None, None], ends, jnp.nan)
-        return Region(threshold, volume, ends), pieces
+    """The regions and their numbers of pieces. With over `most`, the intervals are NaN."""
 
-    return queries.ask(
-        lambda table, alpha: queries.each(lambda a: answer(table, a), table, alpha),
-        p,
-        queries.for_all_rows(alpha, structure.batch_shape(p)),
-        resolution=resolution,
-        key=key,
-    )
+    def question(rows: Rows, partition: Partition, alpha: Array) -> tuple[Region, Array]:
+        def answer(alpha: Array) -> tuple[Region, Array]:
+            solution = search.solve(partition, alpha, search.tolerance_at(resolution))
+            return _region(
+                partition, solution, volumes.volume(partition, alpha, solution), most=most
+            )
+
+        return queries.each(answer, rows, alpha)
+
+    alpha = queries.for_all_rows(alpha, structure.batch_shape(p))
+    return queries.ask(question, p, alpha, resolution=resolution, key=key)
+
+
+@compiled("most")
+def _region(
+    partition: Partition, solution: Solution, volume: Array, *, most: int
+) -> tuple[Region, Array]:
+    level = solution.knot.level + derivatives.sensitivity(partition, solution.cut).level
+    threshold = jnp.exp(level + jnp.log(partition.scale) - partition.log_unit)
+    ends, pieces = partition.cells.intervals(partition, solution.cut, most)
+    pieces = jnp.where(jnp.isnan(volume), 0, pieces)
+    ends = jnp.where(((pieces > 0) & (pieces <= most))[..., None, None], ends, jnp.nan)
+    return Region(jnp.where(jnp.isnan(volume), jnp.nan, threshold), volume, ends), pieces
 
 
 @jax.custom_jvp

@@ -1,23 +1,33 @@
-"""Asking each row of a batch many questions, and the checks that all public functions share."""
+"""Asking each row of a batch many questions, and the checks that all public functions share.
 
+A public function is *staged*. In a plain call it runs as Python, and hands chunks of one size to
+small programs: one that finds a family's cells, and others that all families share. Under a
+transformation the same code is traced into one program.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from questjax.densities import structure
+from questjax.cells import kinds, space
+from questjax.cells.partition import Accuracy
+from questjax.densities import mixtures, structure
 from questjax.densities.arguments import as_float, require
-from questjax.densities.structure import Shape
-from questjax.regions import cloud, refusals, tabulate
-from questjax.regions.table import Table
-from questjax.runtime.batching import Rows, chunk_size, map_rows, no_derivative
+from questjax.densities.structure import Shape, is_distribution
+from questjax.runtime import host
+from questjax.runtime.batching import Rows, map_items, map_rows, no_derivative
+from questjax.runtime.compiling import compiled
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Rows times questions in one pass; more would leave the cache.
 AT_ONCE = 4096
@@ -30,61 +40,123 @@ def check_alpha(alpha: ArrayLike) -> Array:
 
 
 def check_density(p: Any, resolution: float, key: object, name: str = "p") -> None:
-    refusals.check(p, name)
+    kinds.check(p, name)
     if not isinstance(resolution, int | float) or not 0.25 <= resolution <= 64:
         raise ValueError(f"resolution must be a Python number from 0.25 to 64, not {resolution!r}")
-    if key is None and cloud.is_monte_carlo(p):
+    if key is None and space.is_monte_carlo(p):
         raise ValueError(
-            f"{name} has {cloud.dimension(p)} dimensions, so the result is a Monte Carlo estimate: "
+            f"{name} has {space.dimension(p)} dimensions, so the result is a Monte Carlo estimate: "
             "pass a key, or use monte_carlo_volume, which also gives its standard error"
         )
 
 
-def for_all_rows(value: ArrayLike, shape: Shape) -> Array:
-    """`value` as an argument of `map_rows` that every row shares."""
-    value = no_derivative(as_float(value), "alpha, trim and max_penalty have no derivative")
-    return jnp.expand_dims(value, tuple(range(len(shape))))
+def staged(*static: str) -> Callable[[F], F]:
+    """Run a function on the host if its arguments allow, and else as one program."""
+
+    def decorate(function: F) -> F:
+        program = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **settings: Any) -> Any:
+            densities = [a for a in args if is_distribution(a)]
+            if not (host.is_plain(args) and all(map(_can_be_chunked, densities))):
+                return program(*args, **settings)
+            if not all(map(np.size, jax.tree.leaves(args))):
+                return program(*args, **settings)
+            args = tuple(a if is_distribution(a) else host.to_host(a) for a in args)
+            return host.to_device(function(*args, **settings))
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def map_densities(
+    work: Callable[..., T], shape: Shape, *args: Any, chunk: int, own: tuple[Shape, ...] = ()
+) -> T:
+    """`map_rows` for arguments among which there are distributions.
+
+    A distribution's batch shape broadcasts to `shape`, followed by its entry in `own` if it has
+    one. Arrays come to `work` in the distributions' precision.
+    """
+    densities = [a for a in args if is_distribution(a)]
+    dtype, own = structure.float_type(*densities), own + ((),) * (len(args) - len(own))
+
+    def align(value: Any, extra: Shape) -> Any:
+        if is_distribution(value):
+            divisible = structure.is_divisible(value)
+            return structure.aligned(value, shape + extra, dtype) if divisible else value
+        is_float = value is not None and jnp.issubdtype(value.dtype, jnp.floating)
+        return value.astype(dtype) if is_float else value
+
+    def on_chunk(rows: Rows, *args: Any) -> T:
+        def label(value: Any, extra: Shape) -> Any:
+            if not is_distribution(value):
+                return value
+            value = structure.relabelled(value, rows.shape + extra)
+            return mixtures.padded(value, rows)
+
+        rows = rows._replace(dtype=dtype)
+        return work(rows, *map(label, args, own))
+
+    args = tuple(map(align, args, own))
+    if not all(map(structure.is_divisible, densities)):
+        # Nothing tells whether a derivative will be taken of rows that can't be taken apart.
+        return work(Rows(shape, dtype, differentiated=True), *args)
+    return map_rows(on_chunk, shape, *args, chunk=chunk)
 
 
 def ask(
-    question: Callable[..., T], p: Distribution, *args: Array, resolution: float, key: Array | None
+    question: Callable[..., T], p: Distribution, *args: Any, resolution: float, key: Any = None
 ) -> T:
-    """`question(table, *args)` for every row of `p`. Results start with the rows' axes."""
-    shape = structure.batch_shape(p)
+    """`question(rows, partition, *args)` for every row of `p`. Results start with the rows."""
 
-    def kernel(rows: Rows, p: Distribution, keys: Array | None, *args: Array) -> T:
-        table = tabulate.tabulate(p, rows, resolution, first_key(keys))
-        return question(table, *(a.astype(rows.dtype) for a in args))
+    def work(rows: Rows, p: Distribution, key: Any, *args: Any) -> T:
+        return question(rows, kinds.partition(p, rows, accuracy(rows, resolution), key), *args)
 
-    chunk = 1 if p.event_shape else chunk_size(tabulate.capacity(p, resolution))
-    return map_rows(kernel, shape, p, row_key(key, shape), *args, chunk=chunk)
+    shape, chunk = structure.batch_shape(p), kinds.chunk_size(p, resolution)
+    return map_densities(work, shape, p, for_all_rows(key, shape), *args, chunk=chunk)
 
 
-def row_key(key: Array | None, shape: Shape) -> Array | None:
-    if key is None:
-        return None
-    typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
-    return typed.reshape((1,) * len(shape))
+def accuracy(rows: Rows, resolution: float, alpha: Any = None) -> Accuracy:
+    """For any α, or only for those of shape (*rows, *questions)."""
+    if alpha is None:
+        return Accuracy(float(resolution), np.zeros(rows.shape, rows.dtype))
+    xp, alpha = rows.xp, rows.constant(alpha)
+    least = xp.where(alpha > 0, alpha, 1).min(tuple(range(len(rows.shape), alpha.ndim)), initial=1)
+    return Accuracy(float(resolution), least.astype(rows.dtype))
 
 
-def first_key(keys: Array | None) -> Any:
-    """Several dimensions are taken a row at a time, so a chunk has one key."""
-    return None if keys is None else keys.ravel()[0]
+def for_all_rows(value: Any, shape: Shape) -> Any:
+    """`value` as an argument of `map_rows` that every row shares."""
+    value = no_derivative(value, "alpha, trim and max_penalty have no derivative")
+    return None if value is None else value.reshape((1,) * len(shape) + value.shape)
 
 
-def each(answer: Callable[[Array], T], table: Table, values: Array, event_rank: int = 0) -> T:
+def key_data(key: Array | None) -> Any:
+    """The two words of a key, which unlike the key itself can be cut into chunks on the host."""
+    return None if key is None else host.to_host(jax.random.key_data(key)).ravel()[-2:]
+
+
+def each(answer: Callable[[Any], T], rows: Rows, values: Any, event_rank: int = 0) -> T:
     """`answer` for `values` of shape (*rows, *questions, *event), in that shape.
 
     `answer` sees (question, *rows, *event) and returns arrays that start with those two.
     """
-    rows = table.scale.shape
-    split = values.ndim - event_rank
-    questions, event = values.shape[len(rows) : split], values.shape[split:]
-    count = math.prod(questions)
-    values = jnp.broadcast_to(values, rows + questions + event).reshape(*rows, count, *event)
-    values = lax.stop_gradient(jnp.moveaxis(values, len(rows), 0))
-    at_once = max(AT_ONCE // math.prod(rows), 1)
-    if count <= at_once:
+    xp, rank, split = rows.xp, len(rows.shape), values.ndim - event_rank
+    questions, event = values.shape[rank:split], values.shape[split:]
+    count, at_once = math.prod(questions), max(AT_ONCE // math.prod(rows.shape), 1)
+    values = xp.broadcast_to(values, rows.shape + questions + event)
+    values = rows.constant(xp.moveaxis(values.reshape(*rows.shape, count, *event), rank, 0))
+    if rows.period is not None and count == 1:
+        results = jax.tree.map(np.asarray, answer(values))
+    elif rows.period is not None:
+
+        def block(row: np.ndarray, question: np.ndarray) -> T:
+            return jax.tree.map(lambda a: np.asarray(a)[0], answer(values[None, question, row]))
+
+        results = map_items(block, rows, count, *rows.shape)
+    elif count <= at_once:
         results = answer(values)
     else:
         blocks = -(-count // at_once)
@@ -92,8 +164,10 @@ def each(answer: Callable[[Array], T], table: Table, values: Array, event_rank: 
         results = lax.map(jax.checkpoint(answer), values)
         results = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
     return jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, len(rows)).reshape(
-            rows + questions + a.shape[1 + len(rows) :]
-        ),
+        lambda a: xp.moveaxis(a, 0, rank).reshape(rows.shape + questions + a.shape[1 + rank :]),
         results,
     )
+
+
+def _can_be_chunked(p: Distribution) -> bool:
+    return structure.is_divisible(p) and math.prod(structure.batch_shape(p)) > 0

@@ -1,6 +1,8 @@
 """Mapping over rows in chunks, so that memory does not grow with the batch.
 
-The rows of an enclosing `vmap` join the batch, and rows on a mesh stay on their devices.
+A plain call cuts its rows into chunks of one size on the host, so its programs serve every batch.
+Under a transformation the loop over chunks is part of the program: the rows of an enclosing `vmap`
+join the batch, and rows on a mesh stay on their devices.
 """
 
 import functools
@@ -14,69 +16,121 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from questjax.densities import structure
-from questjax.densities.structure import Shape, is_distribution
-from questjax.runtime import devices
+from questjax.runtime import devices, host, threads
+from questjax.runtime.devices import Shape
 
 T = TypeVar("T")
 
 # The most rows in a chunk, and the most cells that they may have room for. A CPU wants the cells
-# in use to stay in its cache; an accelerator wants enough rows to fill its cores.
+# in use to stay in its cache; an accelerator wants enough rows to fill its cores. A plain call
+# takes more rows, over which to spread the time that Python needs for each chunk.
 CPU_CHUNK = (64, 1 << 20)
+PLAIN_CPU_CHUNK = (256, 1 << 20)
 ACCELERATOR_CHUNK = (1 << 16, 1 << 25)
 # A chunk is a whole number of vectors.
 VECTOR = 16
+# The paper's ensembles have this many members, so those need no padding.
+USUAL_COUNT = 10
 
 
 class Rows(NamedTuple):
-    """What a kernel is told of the rows it works on."""
+    """What the work on a chunk is told of its rows."""
 
     shape: Shape
     dtype: np.dtype
-    live: bool  # whether its results must carry derivatives
+    differentiated: bool = False  # whether its results must carry derivatives
+    # In a plain call, the number of real rows. They repeat, in order, until the chunk is full.
+    period: int | None = None
+
+    @property
+    def xp(self) -> Any:
+        """The functions for the chunk's arrays: NumPy's in a plain call."""
+        return jnp if self.period is None else np
+
+    def constant(self, value: T) -> T:
+        return lax.stop_gradient(value) if self.period is None else value
+
+    @property
+    def alike(self) -> "Rows":
+        """What all chunks of a call have in common, and a program may depend on."""
+        return self._replace(period=None)
 
 
 def chunk_size(cells: int) -> int:
     """How many rows to take at once, if each has room for this many cells."""
-    rows, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    on_cpu = CPU_CHUNK if host.is_compiling() else PLAIN_CPU_CHUNK
+    rows, room = on_cpu if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     size = max(min(rows, room // cells), 1)
     return round(size / VECTOR) * VECTOR or size
 
 
-def map_rows(
-    kernel: Callable[..., T], shape: Shape, *args: Any, chunk: int, own: tuple[Shape, ...] = ()
-) -> T:
-    """`kernel(rows, *args)` over a batch of `shape`, at most `chunk` rows at a time.
+def rounded_up(count: int) -> int:
+    """The length to which an axis of `count` entries is padded: 1, 2, 3, 5, 10, 20, 40, …"""
+    return count if count <= 3 else int(USUAL_COUNT * 2.0 ** math.ceil(math.log2(count / 10)))
 
-    Arrays among `args`, and the kernel's results, start with the axes of the rows; an argument
-    may have size 1 there. A distribution's batch shape broadcasts to `shape`, followed by its
-    entry in `own`, if it has one.
+
+def map_rows(work: Callable[..., T], shape: Shape, *args: Any, chunk: int) -> T:
+    """`work(rows, *args)` over a batch of `shape`, at most `chunk` rows at a time.
+
+    Arrays among `args`, and the results, start with the axes of the rows; an argument may have
+    size 1 there. The rows' precision is that of the first array. In a plain call `work` gets NumPy
+    arrays of exactly `chunk` rows, and should hand them to `compiled` programs; the results are
+    NumPy arrays too.
     """
-    densities = [a for a in args if is_distribution(a)]
-    dtype = structure.float_type(*densities) if densities else jnp.result_type(args[0])
-    own = own + ((),) * (len(args) - len(own))
-    args = tuple(
-        structure.aligned(a, shape + extra, dtype)
-        if is_distribution(a) and structure.is_divisible(a)
-        else a
-        for a, extra in zip(args, own, strict=True)
-    )
-    if not all(map(structure.is_divisible, densities)):
-        return kernel(Rows(shape, dtype, True), *args)
     leaves, tree = jax.tree.flatten(args)
+    dtype = jnp.result_type(leaves[0] if leaves else float)
 
-    def on_chunk(live: bool, size: int, leaves: list[Array]) -> T:
-        labelled = (
-            structure.relabelled(a, (size, *extra)) if is_distribution(a) else a
-            for a, extra in zip(jax.tree.unflatten(tree, leaves), own, strict=True)
-        )
-        return kernel(Rows((size,), dtype, live), *labelled)
+    def on_chunk(differentiated: bool, size: int, leaves: list[Any], period: Any = None) -> T:
+        rows = Rows((size,), dtype, differentiated, period)
+        return work(rows, *jax.tree.unflatten(tree, leaves))
 
     if not math.prod(shape):
         one = [jnp.ones((1, *a.shape[len(shape) :]), a.dtype) for a in leaves]
         results = jax.eval_shape(functools.partial(on_chunk, False, 1), one)
         return jax.tree.map(lambda r: jnp.zeros(shape + r.shape[1:], r.dtype), results)
+    if host.is_plain(leaves):
+        return _on_host(functools.partial(on_chunk, False, chunk), shape, leaves, chunk)
     return devices.spread(functools.partial(_transformable, on_chunk, chunk), shape, leaves)
+
+
+def map_items(work: Callable[[Any, Any], T], rows: Rows, count: int, size: int) -> T:
+    """In a plain call, `work(row, item)` for `count` items of each row, with shape (item, row, …).
+
+    `work` gets `size` indices of each kind. The rows come in the order of a chunk's own, whose
+    copies thus take further items instead of going to waste.
+    """
+    period = rows.period or 1
+    copies, (copy, row) = size // period, np.divmod(np.arange(size), period)
+
+    def block(first: int) -> T:
+        return jax.tree.map(np.asarray, work(row, np.minimum(first + copy, count - 1)))
+
+    def join(*blocks: np.ndarray) -> np.ndarray:
+        flat = np.concatenate([a[: copies * period] for a in blocks])[: count * period]
+        return flat.reshape(count, period, *flat.shape[1:])[:, np.arange(rows.shape[0]) % period]
+
+    return jax.tree.map(join, *threads.parallel_map(block, range(0, count, copies)))
+
+
+def _on_host(on_chunk: Callable[..., T], shape: Shape, leaves: list[Any], size: int) -> T:
+    count, leaves = math.prod(shape), [np.asarray(leaf) for leaf in leaves]
+
+    def run(first: int) -> T:
+        period = min(size, count - first)
+        flat = first + np.arange(size) % period
+        index = np.unravel_index(flat, shape or 1)
+
+        def take(array: np.ndarray) -> np.ndarray:
+            array = array if shape else array[None]
+            return array[tuple(i % n for i, n in zip(index, array.shape, strict=False))]
+
+        results = on_chunk([take(leaf) for leaf in leaves], period)
+        return jax.tree.map(lambda a: np.asarray(a)[:period], results)
+
+    def join(*chunks: np.ndarray) -> np.ndarray:
+        return np.concatenate(chunks).reshape(shape + chunks[0].shape[1:])
+
+    return jax.tree.map(join, *threads.parallel_map(run, range(0, count, size)))
 
 
 def _transformable(on_chunk: Callable[..., T], chunk: int, count: int, leaves: list[Array]) -> T:
@@ -99,12 +153,14 @@ def _transformable(on_chunk: Callable[..., T], chunk: int, count: int, leaves: l
 
     @run.defjvp
     def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[T, T]:
-        # A chunk's tables are built again on the way back, instead of being kept for all rows.
-        def live(size: int, leaves: list[Array]) -> T:
+        # A chunk's cells are found again on the way back, instead of being kept for all rows.
+        def differentiated(size: int, leaves: list[Array]) -> T:
             return jax.checkpoint(functools.partial(on_chunk, True, size))(leaves)
 
         primals = no_derivative(primals, "questjax's measures have only first derivatives")
-        return jax.jvp(functools.partial(_in_chunks, live, chunk, count), primals, tangents)
+        return jax.jvp(
+            functools.partial(_in_chunks, differentiated, chunk, count), primals, tangents
+        )
 
     return run(leaves)
 
@@ -141,4 +197,4 @@ def no_derivative(value: T, reason: str) -> T:
     def _(*_: Any) -> Any:
         raise ValueError(reason)
 
-    return same(value)
+    return same(value) if host.is_traced(value) else value

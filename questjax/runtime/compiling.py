@@ -1,6 +1,9 @@
-"""How a plain call is compiled: once for each kind of argument, with options that suit it."""
+"""Programs: functions that are compiled once for each kind of argument, and kept on disk."""
 
 import functools
+import inspect
+import pickle
+import secrets
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,62 +12,147 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.densities import structure
-from questjax.densities.arguments import is_traced
+from questjax.runtime import cache, fusion, host, threads, trees
+from questjax.runtime.fingerprints import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# With these, the engine's many small loops compile in half the time and run faster. JAX takes such
-# options only for the outermost `jit`.
-CPU_OPTIONS: dict[str, Any] = {
+# With these, many small loops compile in half the time and run faster. JAX takes such options only
+# for the outermost `jit`.
+SMALL_LOOP_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """`jit`, which closes over the distributions instead if one of them is no pytree."""
+def compiled(*static: str, small_loops: bool = True) -> Callable[[F], F]:
+    """Like `jit` with the keywords `static`, but a plain call's program outlives the process.
+
+    Within another program the function is simply traced. It closes over a distribution that is no
+    pytree. Without `small_loops` it gets XLA's own options, which suit large array operations.
+    """
 
     def decorate(function: F) -> F:
-        inner = jax.jit(function, static_argnames=static)
-        outer = functools.cache(
-            lambda: jax.jit(function, static_argnames=static, compiler_options=_options())
-        )
-        compiling, seen = threading.Lock(), set()
+        transformed = jax.jit(function, static_argnames=static)
+        names = list(inspect.signature(function).parameters)
+        programs: dict[Any, _Program] = {}
 
         @functools.wraps(function)
-        def call(*args: Any, **settings: Any) -> Any:
-            outermost = not is_traced((args, jnp.negative(0)))
-            if not all(structure.is_pytree(p) for p in args if structure.is_distribution(p)):
-                options = _options() if outermost else None
-                return jax.jit(lambda: function(*args, **settings), compiler_options=options)()
-            if not outermost:
-                return inner(*args, **settings)
-            leaves, tree = jax.tree.flatten((args, settings))
-            if (kind := (tree, *map(np.shape, leaves))) in seen:
-                return outer()(*args, **settings)
-            # Threads that come with new shapes take turns, or each would compile the same program.
-            with compiling:
-                results = outer()(*args, **settings)
-                seen.add(kind)
-            return results
+        def call(*args: Any, **keywords: Any) -> Any:
+            if host.is_compiling():
+                return function(*args, **keywords)
+            arguments = dict(zip(names, args, strict=False)) | keywords
+            settings = tuple((k, arguments.pop(k)) for k in static if k in arguments)
+            leaves, tree = jax.tree.flatten(arguments, trees.is_distribution)
+            if densities := list(filter(trees.is_distribution, leaves)):
+                if not all(map(trees.is_pytree, densities)):
+                    options = _options() if small_loops and host.is_plain(()) else None
+                    return _closed_over(functools.partial(function, *args, **keywords), options)
+                leaves, tree = jax.tree.flatten(trees.packed(arguments))
+            if not host.are_at_hand(leaves):
+                return transformed(*args, **keywords)
+            types = tuple(getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves)
+            key = settings, tree, types, threads.settings(), fusion.is_on()
+            if (program := programs.get(key)) is None:
+                program = programs.setdefault(key, _Program(function, key, small_loops))
+            return program(leaves)
 
         return call  # type: ignore[return-value]
 
     return decorate
 
 
+class _Program:
+    """One executable. The first thread to need it loads or compiles it, while the others wait."""
+
+    def __init__(self, function: Callable[..., Any], key: tuple[Any, ...], small_loops: bool):
+        self.function, self.key, self.small_loops = function, key, small_loops
+        self.lock = threading.Lock()
+        self.executable: Any = None
+        self.gives_distributions = True
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        with self.lock:
+            if self.executable is None:
+                self.executable = self._obtain(leaves)
+                self.gives_distributions = "Packed" in str(self.executable.out_tree)
+        # NaN is part of the engine's results, as padding and for a row that it can't resolve.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            results = self.executable(leaves)
+        return trees.unpacked(results) if self.gives_distributions else results
+
+    def _obtain(self, leaves: list[Any]) -> Any:
+        settings, tree, *_ = self.key
+        name = cache.folder() and fingerprint((self.function, self.key))
+        if name and (executable := _load(name)):
+            return executable
+
+        def flat(leaves: list[Any]) -> Any:
+            arguments = trees.unpacked(jax.tree.unflatten(tree, leaves))
+            return trees.packed(self.function(**arguments, **dict(settings)))
+
+        # An executable that comes out of JAX's own cache can be stored again, but not run again.
+        # So one that we will keep gets a name which that cache has never seen.
+        flat.__name__ = self.function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
+        with jax.disable_jit(False):
+            lowered = jax.jit(flat).lower(leaves)
+            executable = lowered.compile(_options() if self.small_loops else None)
+        if name:
+            _keep(name, executable, "lapack_" in lowered.as_text())
+        return executable
+
+
+def _keep(name: str, executable: Any, needs_lapack: bool) -> None:
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        content = pickle.dumps((needs_lapack, serialize(executable)))
+    except Exception:  # A callback can't be stored, and a later JAX may store nothing.
+        return
+    cache.write(name, content)
+
+
+def _load(name: str) -> Any:
+    if (content := cache.read(name)) is None:
+        return None
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        needs_lapack, stored = pickle.loads(content)
+        if needs_lapack:
+            # JAX finds LAPACK's routines when it first lowers one, and crashes without them.
+            jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), "float32"))
+        return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
+    except Exception:
+        return None
+
+
+def _closed_over(work: Callable[[], Any], options: dict[str, Any] | None) -> Any:
+    """`work()` as a program for one use. Only the outermost program may have `options`."""
+    closed, shapes = jax.make_jaxpr(work, return_shape=True)()
+    run = jax.jit(
+        functools.partial(jax.core.eval_jaxpr, closed.jaxpr),
+        compiler_options=None if host.is_traced(closed.consts) else options,
+    )
+    with jax.debug_nans(False):
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts))
+
+
 @functools.cache
 def _options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
 
-    def is_known(name: str) -> bool:
+    def are_known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: CPU_OPTIONS[name]})
+            jax.jit(lambda: None).lower().compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    on_cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in CPU_OPTIONS.items() if on_cpu and is_known(name)}
+    if jax.default_backend() != "cpu":
+        return {}
+    if are_known(SMALL_LOOP_OPTIONS):
+        return SMALL_LOOP_OPTIONS
+    return {name: value for name, value in SMALL_LOOP_OPTIONS.items() if are_known({name: value})}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from questjax.densities.structure import Shape
+Shape = tuple[int, ...]
 
 T = TypeVar("T")
 

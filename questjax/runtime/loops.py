@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
-# More terms than this in one kernel lengthen compilation without shortening the run.
+# More terms than this in one fusion lengthen compilation without shortening the run.
 UNROLLED = 10
 
 
@@ -60,20 +61,39 @@ def block(stack: T, index: Array, size: int) -> T:
     )
 
 
-def in_groups(step: Callable[[T, list[Any]], T], state: T, stack: Any) -> T:
-    """Fold `step` over the first axis of `stack`, a list of a few entries at a time."""
+def put(stack: T, index: Array, entries: T) -> T:
+    """`stack` with `entries` as block number `index` of each array's first axis."""
 
-    def entries(group: Any) -> list[Any]:
-        count = len(jax.tree.leaves(group)[0])
-        return [jax.tree.map(operator.itemgetter(i), group) for i in range(count)]
+    def update(array: Array, new: Array) -> Array:
+        start = index * len(new)
+        return lax.dynamic_update_slice_in_dim(array, new, start, 0, allow_negative_indices=False)
 
-    count = len(jax.tree.leaves(stack)[0])
-    rounds, rest = divmod(count, UNROLLED) if count > UNROLLED else (0, count)
-    if rounds:
-        state = lax.fori_loop(
-            0, rounds, lambda i, s: step(s, entries(block(stack, i, UNROLLED))), state
-        )
-    return step(state, entries(jax.tree.map(lambda a: a[-rest:], stack))) if rest else state
+    return jax.tree.map(update, stack, entries)
+
+
+def in_groups(
+    step: Callable[[T, list[Any]], T],
+    state: T,
+    stack: Any,
+    used: Array | None = None,
+    size: int = UNROLLED,
+) -> T:
+    """Fold `step` over the first axis of `stack`, a list of `size` entries at a time.
+
+    The last group is filled with copies of the last entry, so `step` must not mind those. It may
+    stop after `used` entries, but then has no derivative in reverse mode.
+    """
+    length = len(jax.tree.leaves(stack)[0])
+    size = min(size, length)
+    stack = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * (-length % size)]), stack)
+
+    def advance(state: T, group: Any) -> T:
+        return step(state, [jax.tree.map(operator.itemgetter(i), group) for i in range(size)])
+
+    if length == size:
+        return advance(state, stack)
+    rounds = ((length if used is None else used) + size - 1) // size
+    return lax.fori_loop(0, rounds, lambda i, s: advance(s, block(stack, i, size)), state)
 
 
 def reduce(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
@@ -103,11 +123,10 @@ def argmax(terms: Array) -> Array:
     return lax.fori_loop(1, len(terms), step, (terms[0], jnp.zeros(terms.shape[1:], "int32")))[1]
 
 
-def count(test: Callable[[Array], Array], terms: Array, start: Array) -> Array:
-    """`start` plus the number of entries on the first axis of `terms` that pass `test`."""
-    if not len(terms):
-        return start
-    return lax.fori_loop(0, len(terms), lambda i, n: n + test(block(terms, i, 1)[0]), start)
+def count(test: Callable[[Array], Array], terms: Array, used: Array | int) -> Array:
+    """How many of the first `used` entries of `terms` pass `test`."""
+    start = jnp.zeros(jax.eval_shape(test, terms[0]).shape, "int32")
+    return lax.fori_loop(0, used, lambda i, n: n + test(block(terms, i, 1)[0]), start)
 
 
 def total(terms: Array) -> Array:
@@ -117,7 +136,7 @@ def total(terms: Array) -> Array:
     return reduce(jnp.add, terms)
 
 
-def widely(value: T) -> T:
+def vectorised(value: T) -> T:
     """`value`, from a loop that also reads a byte for each row.
 
     LLVM then takes sixteen rows to a vector where the CPU can. It otherwise stops at eight, unless
@@ -128,8 +147,20 @@ def widely(value: T) -> T:
     )
 
 
-def settled(value: T) -> T:
-    """`value`, computed once. XLA would copy cheap arithmetic into every kernel that uses it,
+def materialised(value: T) -> T:
+    """`value`, computed once. XLA would copy cheap arithmetic into every fusion that uses it,
     but never a division.
     """
     return jax.tree.map(lambda a: a / lax.optimization_barrier(jnp.ones_like(a)), value)
+
+
+def when(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    """`chosen()` if `condition` holds in any row. If that is known, only that branch is traced."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(largest(condition), chosen, other)
+    return chosen() if np.asarray(condition).any() else other()
+
+
+def column(values: list[float], like: Array) -> Array:
+    """`values` on a new axis before those of `like`."""
+    return jnp.array(values, like.dtype).reshape(-1, *[1] * like.ndim)

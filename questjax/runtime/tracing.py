@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from questjax.densities.arguments import is_traced
+from questjax.runtime.host import is_traced
 
 # A few programs for each of the few models that one sitting works with.
 KEPT_PROGRAMS = 64

@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 
 from questjax.densities.arguments import as_float, common_shape
 from questjax.densities.evaluation import log_density
-from questjax.regions.places import mode
+from questjax.regions.modes import mode
 from questjax.runtime.compiling import compiled
 
 __all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]

@@ -14,7 +14,6 @@ from reference import Reference
 from scipy import stats
 
 import questjax as qj
-from questjax.regions import native
 
 ALPHAS = np.array([0.02, 0.3, 0.8])
 
@@ -96,7 +95,7 @@ def test_precision_follows_the_inputs_and_resolution_buys_digits():
     assert_allclose(np.asarray(fine), wanted, rtol=1e-7)
 
 
-def test_kernels_give_the_numbers_of_the_ordinary_compiler(monkeypatch, xla_defaults):
+def test_fused_loops_give_the_numbers_of_the_ordinary_compiler(monkeypatch, xla_defaults):
     p = qj.GaussianMixture([0.3, 0.7], np.array([[0, 2.0], [0, 40]]), [0.1, 1.0])
 
     def run():
@@ -104,11 +103,11 @@ def test_kernels_give_the_numbers_of_the_ordinary_compiler(monkeypatch, xla_defa
         lowered = jax.jit(qj.integrated_volume).lower(p)
         return "xla_cpu_small_call" in lowered.as_text(), lowered.compile(xla_defaults)(p)
 
-    with_kernels, fast = run()
-    monkeypatch.setattr(native, "SUPPORTED", frozenset())
+    fused, fast = run()
+    monkeypatch.setenv("QUESTJAX_FUSION", "off")
     without, plain = run()
     jax.clear_caches()
-    assert with_kernels and not without
+    assert fused and not without
     assert_allclose(fast, plain, rtol=1e-5)
 
 

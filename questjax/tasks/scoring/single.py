@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.densities.gaussian_mixture import as_gaussian_mixture
+from questjax.densities import mixtures
 from questjax.models import Fitted
 from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import calibrated_region, conformity, possible_part
@@ -150,9 +150,10 @@ def _levels(members: Distribution, y: jax.Array) -> dict:
 @compiled()
 def _blurred(members: Distribution, blur: float) -> Distribution:
     """Mixtures of normals plus normal noise of scale `blur`. Other families stay as they are."""
-    if (mixture := as_gaussian_mixture(members)) is None:
+    if not mixtures.is_gaussian_mixture(members):
         return members
-    return qj.GaussianMixture(mixture.weights, mixture.loc, jnp.hypot(mixture.scale, blur))
+    weights, loc, scale = mixtures.normal_components(members)
+    return qj.GaussianMixture(weights, loc, jnp.hypot(scale, blur))
 
 
 @compiled()

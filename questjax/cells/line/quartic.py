@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from questjax.regions.cells import Curved, clip
+from questjax.cells.base import clip
+from questjax.cells.line.curved import Curved
 from questjax.runtime import loops
 
 
@@ -18,17 +19,17 @@ class Quartic(NamedTuple):
     cubic: Array  # the larger third divided difference
 
     @classmethod
-    def through(cls, places: Array, levels: list[Array]) -> "Quartic":
-        """From the start's level, and those at `places` that rounding moved from the quarters."""
+    def through(cls, nodes: Array, levels: list[Array]) -> "Quartic":
+        """From the start's level, and those at `nodes` that rounding moved from the quarters."""
         rises = [value - levels[0] for value in levels]
         # Rounding must not put hills on a plateau.
-        noise = 8 * jnp.finfo(places.dtype).eps * (1 + jnp.abs(levels[0]))
+        noise = 8 * jnp.finfo(nodes.dtype).eps * (1 + jnp.abs(levels[0]))
         flat = loops.highest([jnp.abs(rise) for rise in rises[1:]]) <= noise
         moved = [
-            rises[i] + 2 * (rises[i + 1] - rises[i - 1]) * (i / 4 - places[i - 1])
-            for i in (1, 2, 3)
+            rises[i] + 2 * (rises[i + 1] - rises[i - 1]) * (i / 4 - nodes[i - 1]) for i in (1, 2, 3)
         ]
-        a, b, c, d = loops.settled([jnp.where(flat, 0, rise) for rise in (*moved, rises[4])])
+        a, b, c, d = loops.materialised([jnp.where(flat, 0, rise) for rise in (*moved, rises[4])])
+        # Newton's forward differences, and from them the coefficients of the powers.
         a, b, c, d = a, b - 2 * a, c - 3 * (b - a), d - 4 * (c + a) + 6 * b
         powers = (
             4 * a - 2 * b + 4 / 3 * c - d,
@@ -37,7 +38,9 @@ class Quartic(NamedTuple):
             32 / 3 * d,
         )
         return cls(
-            levels[0], loops.settled(powers), 32 / 3 * loops.highest([jnp.abs(c), jnp.abs(c + d)])
+            levels[0],
+            loops.materialised(powers),
+            32 / 3 * loops.highest([jnp.abs(c), jnp.abs(c + d)]),
         )
 
     def rise(self, t: Array | float) -> Array:
@@ -57,12 +60,13 @@ class Quartic(NamedTuple):
         before, after = loops.where(early, slopes[:2], slopes[1:])
         offset = jnp.where(early, 0.0, 0.5).astype(left.dtype)
         turn = offset + before / (before - after) / 2
+        # From the secant's estimate of the turn, two steps of Newton's method reach float32.
         for _ in range(2):
             bend = 2 * b + turn * (6 * c + turn * 12 * d)
             turn = clip(turn - self.slope(turn) / bend, offset, offset + 0.5)
         middle = jnp.where(early, turn, 0.5)
         last = jnp.where(early, 0.5, jnp.where(late, turn, 1))
-        middle, last = loops.settled((middle, last))
+        middle, last = loops.materialised((middle, last))
         low, high = jnp.stack([jnp.zeros_like(last), middle]), jnp.stack([middle, last])
         start, end = self.rise(low), self.rise(high)
         # Two Gauss points give the cell the quartic's mean, which the midpoint would not.

@@ -15,7 +15,7 @@ from questjax.densities.arguments import as_float
 from questjax.densities.evaluation import LOCATION_SCALE
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.densities.predictive import EqualMixture
+from questjax.densities.mixtures import EqualMixture
 
 # With this many draws, a peak that holds 1 % of the mass gets a landmark of its own.
 DRAWS = 2048
@@ -108,6 +108,11 @@ def _of_stacked_mixture(p: Distribution) -> Landmarks:
 def _of_general_mixture(p: Distribution) -> Landmarks:
     positions, widths, edges = zip(*map(with_bounds, p.component_distributions), strict=True)
     return Landmarks(_joined(positions), _joined(widths), _joined(edges))
+
+
+def rules(p: Distribution) -> tuple[Any, ...]:
+    """The rule of each part of `p`. A program is good only for as long as these stay the same."""
+    return tuple(landmarks.dispatch(type(part)) for part in structure.parts(p))
 
 
 def with_bounds(p: Distribution) -> Landmarks:

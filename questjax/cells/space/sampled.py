@@ -1,10 +1,11 @@
-"""Cells for a density in several dimensions: a cloud of weighted points.
+"""Any density in several dimensions, from its draws.
 
 In two or three dimensions the points are lattices, one laid over each part of a mixture that is
 fitted to draws. Beyond that they are the draws themselves, and results are Monte Carlo estimates.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +16,19 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.util import sum_rightmost
 
-from questjax.densities import structure
+from questjax.cells import space
+from questjax.cells.partition import Accuracy, Partition, Source, summarised
+from questjax.cells.space.points import Points
+from questjax.densities import ellipses, structure
 from questjax.densities.evaluation import log_density
-from questjax.regions.cells import points
-from questjax.regions.table import Source, Stack, Table, padded, summarised
 from questjax.runtime.batching import Rows
+from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import Stack, padded
+from questjax.runtime.trees import record
 
-MOST_LATTICE_DIMENSIONS = 3
 POINTS_PER_LATTICE = 1 << 14
 MONTE_CARLO_DRAWS = 1 << 16
-# The mixture that places the lattices: its draws, its parts where the density doesn't say, and
+# The mixture that lays out the lattices: its draws, its parts where the density doesn't say, and
 # its rounds of EM. It need not converge, as the weights correct for whatever it is.
 FIT_DRAWS = 4096
 FIT_PARTS = 12
@@ -33,88 +37,66 @@ FIT_ROUNDS = 20
 FIT_FREEDOM = 4.0
 # One more lattice, this many times wider than the first, reaches into heavy tails.
 TAIL_WIDTH = 30.0
-# Points err at random, so their mass is checked more loosely than that of cells on a line.
-MASS_TOLERANCE = 4e-3
 # The mass must be spread over about this many points.
 FEWEST_POINTS = 1000
-# The smallest α leaves this much mass outside a lattice's region, or this many draws.
-LATTICE_FLOOR = 1e-4
+# The smallest α leaves this many draws outside a region.
 DRAWS_OUTSIDE = 30
-KNOTS = 64
-ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal)
 
 
-def dimension(p: Distribution) -> int:
-    """The number of free coordinates: one less than its length for a point of a simplex."""
-    return math.prod(_free_shape(p))
+@record
+class LogDensity:
+    """The log density of `p` as a pytree, which programs can hand to each other."""
+
+    p: Distribution
+
+    def __call__(self, y: Array) -> Array:
+        return log_density(self.p, y).astype(y.dtype)
 
 
-def _free_shape(p: Distribution) -> tuple[int, ...]:
-    transform = biject_to(p.support)
-    # Bounds with batch axes lengthen the shape.
-    rank = len(p.event_shape) + transform.domain.event_dim - transform.codomain.event_dim
-    return transform.inverse_shape(p.event_shape)[-rank:]
+def claims(p: Distribution) -> bool:
+    return True
 
 
-def is_monte_carlo(p: Distribution) -> bool:
-    return bool(p.event_shape) and dimension(p) > MOST_LATTICE_DIMENSIONS
+def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
+    return 1
 
 
-def check(p: Distribution, name: str) -> None:
-    try:
-        if not structure.is_discrete(p):
-            biject_to(p.support)
-            return
-    except NotImplementedError:
-        pass
-    raise ValueError(
-        f"{name} can't be measured: in several dimensions its support must be continuous and "
-        f"have coordinates, and {type(p).__name__} lives on {p.support}"
-    )
+def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
+    if space.is_monte_carlo(p):
+        count = math.ceil(MONTE_CARLO_DRAWS * accuracy.resolution)
+        return of_draws(p, key, rows=rows.alike, count=count)
+    points = POINTS_PER_LATTICE * accuracy.resolution * (4 if _parts(p) < 4 else 1)
+    return _of_lattices(p, rows=rows.alike, each=padded(math.ceil(points)))
 
 
-def size(p: Distribution, resolution: float) -> int:
-    if is_monte_carlo(p):
-        return padded(math.ceil(MONTE_CARLO_DRAWS * resolution))
-    return (_parts(p) + 1) * _lattice_size(p, resolution)
-
-
-def tabulate(p: Distribution, rows: Rows, resolution: float, key: Array | None) -> Table:
-    if is_monte_carlo(p):
-        return of_draws(p, rows, jax.random.key(0) if key is None else key, size(p, resolution))
-    return _table(p, rows, *_lattices(p, rows, resolution), LATTICE_FLOOR)
-
-
-def of_draws(p: Distribution, rows: Rows, key: Array, count: int) -> Table:
-    """Each of at least `count` draws stands for the same mass."""
+@compiled("rows", "count")
+def of_draws(p: Distribution, key: Array | None, *, rows: Rows, count: int) -> Partition:
+    """Each of at least `count` draws stands for the same mass. `key` holds a key's data."""
     count = padded(count)
-    places = _draws(p, rows, key, count)
-    log_width = -lax.stop_gradient(log_density(p, places).astype(rows.dtype)) - math.log(count)
-    return _table(p, rows, places, log_width, DRAWS_OUTSIDE / count)
+    key = jax.random.key(0) if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
+    y = _draws(p, rows, key.ravel()[0], count)
+    log_width = -lax.stop_gradient(LogDensity(p)(y)) - math.log(count)
+    return _summarised(p, rows, y, log_width, DRAWS_OUTSIDE / count)
 
 
-def _table(p: Distribution, rows: Rows, places: Array, log_width: Array, floor: float) -> Table:
-    def evaluate(y: Array) -> Array:
-        return log_density(p, y).astype(rows.dtype)
+@compiled("rows", "each")
+def _of_lattices(p: Distribution, *, rows: Rows, each: int) -> Partition:
+    return _summarised(p, rows, *_lattices(p, rows, each), space.LATTICE_FLOOR)
 
-    levels = evaluate(places)
-    widths, levels = lax.stop_gradient((log_width, levels))
+
+def _summarised(p: Distribution, rows: Rows, y: Array, log_width: Array, floor: float) -> Partition:
+    widths, levels = lax.stop_gradient((log_width, LogDensity(p)(y)))
     masses = jnp.nan_to_num(jnp.exp(widths + levels), posinf=0)
     # The exponential of the entropy is a unit in which no volume or density overflows.
     log_unit = -jnp.where(masses > 0, masses * levels, 0).sum(0)
-    valid = structure.is_valid(p) & ((masses**2).sum(0) < 2 / FEWEST_POINTS)
-    source = Source(
-        evaluate,
-        jnp.zeros(rows.shape, rows.dtype),
-        valid,
-        floor=floor,
-        knots=KNOTS,
-        sites=(places, log_width),
-        log_unit=log_unit,
-        live=rows.live,
-    )
     return summarised(
-        Stack(points(widths, levels, log_unit), len(places), dense=True), source, MASS_TOLERANCE
+        Stack(Points.from_logs(widths, levels, log_unit), len(y), dense=True),
+        Source(LogDensity(p), None, (y, log_width), rows.differentiated),
+        structure.is_valid(p) & ((masses**2).sum(0) < 2 / FEWEST_POINTS),
+        tolerance=space.MASS_TOLERANCE,
+        floor=floor,
+        log_unit=log_unit,
+        tail=floor,
     )
 
 
@@ -127,8 +109,6 @@ def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:
 
 
 def _parts(p: Distribution) -> int:
-    if structure.behaves_as(p, *ELLIPTICAL):
-        return 1
     if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
         return p.mixture_size * _parts_per_component(p)
     return FIT_PARTS
@@ -137,16 +117,12 @@ def _parts(p: Distribution) -> int:
 def _parts_per_component(p: Distribution) -> int:
     general = isinstance(p, dist.MixtureGeneral)
     each = p.component_distributions if general else [p.component_distribution]
-    return 1 if all(structure.behaves_as(c, *ELLIPTICAL) for c in each) else FIT_PARTS // 3
+    return 1 if all(ellipses.count(c) == 1 for c in each) else FIT_PARTS // 3
 
 
-def _lattice_size(p: Distribution, resolution: float) -> int:
-    return padded(math.ceil(POINTS_PER_LATTICE * resolution * (4 if _parts(p) < 4 else 1)))
-
-
-def _lattices(p: Distribution, rows: Rows, resolution: float) -> tuple[Array, Array]:
-    """Places and the log of the volume that each stands for."""
-    transform, d, key = biject_to(p.support), dimension(p), jax.random.key(0)
+def _lattices(p: Distribution, rows: Rows, each: int) -> tuple[Array, Array]:
+    """Positions and the log of the volume that each stands for."""
+    transform, d, key = biject_to(p.support), space.dimension(p), jax.random.key(0)
     if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
         # Each component is drawn by itself, so that none is missed however light it is.
         draws = lax.stop_gradient(p.component_sample(key, (FIT_DRAWS,)))
@@ -158,7 +134,7 @@ def _lattices(p: Distribution, rows: Rows, resolution: float) -> tuple[Array, Ar
     else:
         groups = _draws(p, rows, key, FIT_DRAWS)[None]
     free = lax.stop_gradient(transform.inv(groups)).reshape(len(groups), FIT_DRAWS, -1, d)
-    unit = jnp.asarray(_unit_lattice(_lattice_size(p, resolution), d), rows.dtype)
+    unit = jnp.asarray(_unit_lattice(each, d), rows.dtype)
 
     def for_row(groups: Array) -> tuple[Array, Array]:
         centres, factors = jax.vmap(lambda draws: _fit(draws, _parts(p) // len(groups)))(groups)
@@ -166,23 +142,25 @@ def _lattices(p: Distribution, rows: Rows, resolution: float) -> tuple[Array, Ar
         widest = jnp.argmax(_log_det(factors))
         centres = jnp.concatenate([centres, centres[widest][None]])
         factors = jnp.concatenate([factors, TAIL_WIDTH * factors[widest][None]])
-        places = centres[:, None] + jnp.einsum("kij,nj->kni", factors, unit, precision="highest")
-        places = places.reshape(-1, d)
+        positions = centres[:, None] + jnp.einsum("kij,nj->kni", factors, unit, precision="highest")
+        positions = positions.reshape(-1, d)
 
         def add(crowding: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
-            ratio = (_squared_distances(places, *part) / d) ** (d / 2)
+            ratio = (_squared_distances(positions, *part) / d) ** (d / 2)
             return jnp.logaddexp(crowding, -2 * jnp.log1p(ratio) - _log_det(part[1])), None
 
-        crowding, _ = lax.scan(add, jnp.full(len(places), -jnp.inf, rows.dtype), (centres, factors))
+        crowding, _ = lax.scan(
+            add, jnp.full(len(positions), -jnp.inf, rows.dtype), (centres, factors)
+        )
         log_ball = d / 2 * math.log(math.pi * d) - math.lgamma(d / 2 + 1)
-        return places, log_ball - math.log(len(unit)) - crowding
+        return positions, log_ball - math.log(len(unit)) - crowding
 
     free, log_width = jax.vmap(for_row, 2, 1)(free)
-    free = free.reshape(-1, *rows.shape, *_free_shape(p))
-    places = transform(free)
-    stretch = transform.log_abs_det_jacobian(free, places)
+    free = free.reshape(-1, *rows.shape, *space.free_shape(p))
+    positions = transform(free)
+    stretch = transform.log_abs_det_jacobian(free, positions)
     stretch = sum_rightmost(stretch, len(p.event_shape) - transform.codomain.event_dim)
-    return places, log_width.reshape(-1, *rows.shape) + stretch
+    return positions, log_width.reshape(-1, *rows.shape) + stretch
 
 
 def _unit_lattice(count: int, d: int) -> np.ndarray:
@@ -190,14 +168,7 @@ def _unit_lattice(count: int, d: int) -> np.ndarray:
     index = np.arange(count)
     share = (index + 0.5) / count
     radius = math.sqrt(d) * (share / (1 - share)) ** (1 / d)
-    if d == 1:
-        return (radius * (-1.0) ** index)[:, None]
-    # Multiples of these irrational numbers fill a circle, or a sphere, most evenly.
-    golden, plastic = (1 + math.sqrt(5)) / 2, 1.324717957244746
-    angle = 2 * math.pi * index / (golden if d == 2 else plastic)
-    height = np.zeros(count) if d == 2 else 2 * ((0.5 + index / plastic**2) % 1) - 1
-    ring = np.sqrt(1 - height**2)
-    return (radius * np.stack([ring * np.cos(angle), ring * np.sin(angle), height])[:d]).T
+    return radius[:, None] * space.directions(index, d)
 
 
 def _fit(draws: Array, parts: int) -> tuple[Array, Array]:
@@ -238,8 +209,8 @@ def _fit(draws: Array, parts: int) -> tuple[Array, Array]:
     return lax.fori_loop(0, FIT_ROUNDS, improve, start)[:2]
 
 
-def _squared_distances(places: Array, centre: Array, factor: Array) -> Array:
-    return (solve_triangular(factor, (places - centre).T, lower=True) ** 2).sum(0)
+def _squared_distances(positions: Array, centre: Array, factor: Array) -> Array:
+    return (solve_triangular(factor, (positions - centre).T, lower=True) ** 2).sum(0)
 
 
 def _log_det(factors: Array) -> Array:

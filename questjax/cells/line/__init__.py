@@ -1,0 +1,57 @@
+"""Any continuous density on the line."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from questjax.cells import integrand, landmarks, room
+from questjax.cells.line import stepping
+from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
+from questjax.densities import structure
+from questjax.runtime.batching import Rows
+from questjax.runtime.compiling import compiled
+
+# A factor on the resolution of a density that may have poles and heavy tails, if four figures are
+# wanted. At half the usual resolution it is 1.
+CAUTION = 1.5
+
+chunk_size = room.chunk_size
+
+
+def claims(p: Distribution) -> bool:
+    return not p.event_shape
+
+
+def source(p: Distribution, rows: Rows, origin: Array) -> Source:
+    return Source(integrand.log_density_of(p, rows, origin))
+
+
+def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
+    def lay(capacity: int) -> tuple[Partition, Array]:
+        return _partition(p, accuracy, rows=rows.alike, capacity=capacity, rules=landmarks.rules(p))
+
+    return room.with_room(lay, p, rows, accuracy.resolution)
+
+
+@compiled("rows", "capacity", "rules")
+def _partition(
+    p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
+) -> tuple[Partition, Array]:
+    f = integrand.integrand(p, rows, accuracy.least_alpha)
+    resolution = accuracy.resolution * (
+        1 if f.smooth else jnp.clip(2 * accuracy.resolution, 1, CAUTION)
+    )
+    stack, rounding, finished = stepping.cells(f, capacity, resolution)
+    found = summarised(
+        stack,
+        Source(f.log_density, f.edges, None, True) if rows.differentiated else None,
+        structure.is_valid(p) & finished,
+        tolerance=mass_tolerance(resolution),
+        floor=f.floor,
+        origin=f.origin,
+        tail=f.tail,
+        rounding=rounding,
+    )
+    return found, stack.used > capacity - 2 * stepping.CELLS_PER_STEP

@@ -1,0 +1,200 @@
+"""Cells for a density on the line, laid from left to right as an ODE solver lays its steps.
+
+Each step samples the log density, estimates the error of the cells that it would lay, and either
+lays them or tries again with a shorter step. So the cells come out in order, with no sort, and an
+easy density costs few steps while a needle or a pole gets as many as it needs.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from questjax.cells.base import EMPTY, clip
+from questjax.cells.integrand import Integrand
+from questjax.cells.line.curved import Curved
+from questjax.cells.line.quartic import Quartic
+from questjax.cells.partition import Rounding
+from questjax.runtime import loops
+from questjax.runtime.stacks import Stack, collect
+
+CELLS_PER_STEP = 2
+# The error allowed in the level of a step that holds TYPICAL_MASS. A lighter step matters only
+# to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.
+ERROR = 3e-4
+TYPICAL_MASS = 0.06
+LARGEST_ERROR = 2e-2
+# An error in the level moves a region's end by error / slope, and where two regions part depends
+# on those ends. So near a peak or on a flat top the error is at most the first number plus the
+# second times the least slope across the step.
+PEAK_ERROR, ERROR_PER_SLOPE = 2e-5, 4e-3
+# Within these, the series for a cell's mass and two-point quadrature on it are accurate. At a low
+# resolution they grow by this power of it, and at a high one shrink by the second.
+LARGEST_DROP, LARGEST_BULGE = 2.5, 0.4
+COARSER, FINER = -0.4, -0.75
+# A parabola through three points of half a step misses a cubic by this share of it.
+CUBIC_MISS = 0.006
+# The usual control of step sizes: aim a little short, and change by a bounded factor.
+SAFETY, LEAST_GROWTH, MOST_GROWTH = 0.85, 0.2, 3.0
+# Cells stop this many floats short of an edge, where a pole would be infinite.
+MARGIN = 4
+# A density that rises towards an edge by more than this power of the distance has a pole there.
+POLE = 1e-3
+# A pole of this power or stronger would hold infinite mass.
+STRONGEST_POLE = 0.999
+
+
+class State(NamedTuple):
+    y: Array
+    step: Array
+    level: Array  # at `y`
+    rounding: Rounding | None
+
+
+def cells(
+    f: Integrand, capacity: int, resolution: Any
+) -> tuple[Stack[Curved], Rounding | None, Array]:
+    """The cells, what floats were too coarse for, and which rows were finished.
+
+    A step is *laid* if its error is small enough, *skipped* if it is negligible, *forced* if it
+    crosses an edge or can't be shortened, and otherwise tried again.
+    """
+    edges, limits = lax.stop_gradient(f.edges), Limits.at(resolution, f.width.dtype)
+
+    def advance(state: State) -> tuple[State, Curved, Array]:
+        y = state.y
+        nodes, edge = _nodes(f, edges, state)
+        step = nodes[-1] - y
+        levels = [state.level, *loops.materialised(f.sample(nodes))]
+        quartic = Quartic.through((nodes - y) / step, levels)
+        excess = loops.materialised(_excess(quartic, levels, step, limits))
+
+        # Samples that are negligible, with only such before them, are passed without a cell.
+        floor = jnp.log(f.negligible / jnp.maximum(step, f.width))
+        skipped, end = levels[0] < floor, (y, state.level)
+        for node, level in zip(nodes, levels[1:], strict=True):
+            skipped &= level < floor
+            end = loops.where(skipped, (node, level), end)
+
+        shortest = jnp.minimum(step, state.step) < 1.5 * _margin(f, y)
+        at_edge = False if edge is None else ~jnp.isnan(edge)
+        laid = (excess <= jnp.where(shortest, 2, 1)) & ~skipped & jnp.logical_not(at_edge)
+        forced = (at_edge | shortest) & ~laid & ~skipped
+        new, rounding = quartic.cells(y, nodes[-1]), state.rounding
+        if rounding is None:
+            # A smooth density that floats can't follow is unresolved, which ends its steps.
+            end = jnp.where(forced, jnp.nan, end[0]), end[1]
+        else:
+            slivers = _slivers(y, nodes, levels, edge, rounding)
+            new, rounding = loops.where(forced, slivers, (new, rounding))
+            end = loops.where(forced, (nodes[-1], levels[-1]), end)
+        new = loops.materialised(new)
+        y, level = loops.where(laid, (new.right[1], new.end[1]), end)
+
+        growth = clip(SAFETY / excess, LEAST_GROWTH, MOST_GROWTH)
+        growth = jnp.where(skipped | forced, MOST_GROWTH, growth)
+        # A step that was cut short by an edge or a landmark says little about the next one.
+        longer = jnp.maximum(growth * step, jnp.where(at_edge, f.width, state.step / 2))
+        step = jnp.where(laid | skipped | forced, longer, growth * jnp.minimum(step, state.step))
+        return State(y, step, level, rounding), new, laid if rounding is None else laid | forced
+
+    zero = jnp.zeros_like(f.width)
+    # The density is negligible at the start, or else it lies outside the support.
+    start = f.start - 2 * _margin(f, f.start)
+    first = State(start, f.width, zero + EMPTY, None if f.smooth else Rounding.none(zero))
+    stack, last, finished = collect(
+        advance, lambda state: state.y < f.stop, first, Curved(*[zero] * 5), capacity
+    )
+    return stack, last.rounding, finished & ~jnp.isnan(last.y)
+
+
+class Limits(NamedTuple):
+    """What a resolution allows a step."""
+
+    error: Array
+    peak_error: Array
+    size: Array  # a factor on the largest drop and bulge
+
+    @classmethod
+    def at(cls, resolution: Any, dtype: Any) -> "Limits":
+        r = jnp.maximum(jnp.asarray(resolution, dtype), 0.5)
+        size = r ** jnp.where(r < 1, COARSER, FINER).astype(dtype)
+        return cls(ERROR / r**3, PEAK_ERROR / jnp.maximum(r, 1) ** 3, size)
+
+    def allowed(self, mass: Array, slope: Array, level: Array) -> tuple[Array, Array]:
+        """The error in the level of a step of this `mass` and least `slope`, and its size."""
+        ratio, most = TYPICAL_MASS / mass, LARGEST_ERROR / jnp.maximum(self.error, ERROR)
+        lighter = clip(jnp.sqrt(jnp.sqrt(ratio)), 1, most)
+        # The finer limit gives way quickly in short steps, so that noise can't stall it.
+        at_peak = (self.peak_error + ERROR_PER_SLOPE * slope) * clip(ratio**2, 1, 1e9)
+        noise = 4 * jnp.finfo(mass.dtype).eps * (1 + jnp.abs(level))
+        error = jnp.minimum(self.error * lighter, at_peak) + noise
+        return error, clip(0.9 + lighter / 10, 1, 2) * self.size
+
+
+def _excess(quartic: Quartic, levels: list[Array], step: Array, limits: Limits) -> Array:
+    """How many times too long a step is, by its error (∝ h³), drop (∝ h) and bulge (∝ h²)."""
+    # The least slope is zero across a peak, and does not matter across a valley.
+    before, after = quartic.slope(0.0), quartic.slope(1.0)
+    slope = loops.highest([jnp.zeros_like(step), -before, after])
+    error, size = limits.allowed(step * jnp.exp(loops.highest(levels)), slope, levels[0])
+    halves = [levels[:3], levels[2:]]
+    drop = loops.highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
+    bulge = loops.highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
+    cube_root = jnp.exp(jnp.log(CUBIC_MISS * quartic.cubic / error) / 3)
+    excess = loops.highest([cube_root, drop / size, jnp.sqrt(bulge) / size])
+    return jnp.where(excess < 1e3, excess, 1e3)
+
+
+def _slivers(
+    y: Array, nodes: Array, levels: list[Array], edge: Array | None, rounding: Rounding
+) -> tuple[Curved, Rounding]:
+    """Two flat cells across a step too short to divide, and what that adds to `rounding`.
+
+    Beside a pole the density is distance^k, so a sliver's mean is its outer value / (1 + k).
+    """
+    edge = jnp.full_like(y, jnp.nan) if edge is None else edge
+    middle = jnp.where(jnp.isnan(edge), nodes[1], edge)
+    outer, inner = jnp.stack([levels[0], levels[4]]), jnp.stack([levels[1], levels[3]])
+    nearer = jnp.stack(
+        [(nodes[0] - middle) / (y - middle), (nodes[2] - middle) / (nodes[3] - middle)]
+    )
+    power = clip((inner - outer) / jnp.log(nearer), -STRONGEST_POLE, 0)
+    pole = ~jnp.isnan(edge) & (outer > EMPTY) & (power < -POLE)
+    level = jnp.where(pole, outer - jnp.log(1 + power), outer)
+    new = Curved(jnp.stack([y, middle]), jnp.stack([middle, nodes[3]]), level, level, 0 * level)
+    uneven = jnp.where(jnp.isnan(edge), levels[0] - 2 * levels[2] + levels[4], outer - inner)
+    unsure = jnp.where(pole, 0, clip(jnp.abs(uneven), 0, 1)) * new.width
+    added = unsure, unsure * jnp.exp(level), jnp.where(pole, new.width * jnp.exp(level), 0)
+    sums = jax.tree.map(lambda a, b: a + loops.total(b), tuple(rounding[:3]), added)
+    lowest = jnp.minimum(rounding.pole_level, jnp.minimum(*jnp.where(pole, outer, -EMPTY)))
+    return new, Rounding(*sums, lowest)
+
+
+def _nodes(f: Integrand, edges: Array | None, state: State) -> tuple[Array, Array | None]:
+    """The quarters of the next step, and the edge that it crosses, or NaN."""
+
+    def rounded(y: Array) -> Array:
+        return y if f.shift is None else lax.optimization_barrier(y + f.shift) - f.shift
+
+    y, crossed = state.y, None
+    step = jnp.maximum(jnp.minimum(state.step, f.stride(y)), _margin(f, y))
+    # A whole number of floats to each quarter spaces the samples evenly.
+    stop = y + 4 * (rounded(y + step / 4) - rounded(y))
+    if edges is not None:
+        edge = loops.reduce(jnp.minimum, jnp.where(edges > y, edges, jnp.inf))
+        margin = _margin(f, edge)
+        # A step ends just before the edge or, from there, just after it.
+        at_edge = y > edge - 2 * margin
+        stop = jnp.where(stop > edge - 2 * margin, edge - margin, stop)
+        stop = jnp.where(at_edge, edge + jnp.maximum(edge - y, margin), stop)
+        crossed = jnp.where(at_edge, edge, jnp.nan)
+    stop, quarters = loops.materialised(stop), loops.column([0.25, 0.5, 0.75, 1], y)
+    nodes = rounded(jnp.where(quarters == 1, stop, y + (stop - y) * quarters))
+    return loops.materialised(nodes), crossed
+
+
+def _margin(f: Integrand, y: Array) -> Array:
+    size = jnp.abs(y) if f.shift is None else jnp.abs(y) + jnp.abs(f.shift)
+    return jnp.maximum(MARGIN * jnp.finfo(y.dtype).eps * size, 1e-30)

@@ -1,0 +1,177 @@
+"""A partition: the cells of a chunk of densities, with what one pass over them tells."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from questjax.cells.base import EMPTY, Cells
+from questjax.runtime import loops
+from questjax.runtime.stacks import Stack
+from questjax.runtime.trees import STATIC, record
+
+T = TypeVar("T")
+
+# The span of levels below the reference that is kept clear of float32's underflow at −87.
+DEPTH = 70.0
+# The mass at a pole is inferred, and may be off by this share of itself.
+POLE_ERROR = 0.1
+
+
+class Accuracy(NamedTuple):
+    """How finely to cut a density."""
+
+    resolution: Any = 1.0  # at 1, volumes are good to four figures
+    least_alpha: Any = 0.0  # for each row; tails are followed only as far as this needs
+
+
+class Rounding(NamedTuple):
+    """Where floats were too coarse to follow a density."""
+
+    volume: Array  # at jumps and in noise
+    mass: Array
+    pole_mass: Array  # in the last floats before a pole, where it is inferred
+    pole_level: Array  # the log density at which that begins
+
+    @classmethod
+    def none(cls, zero: Array) -> "Rounding":
+        return cls(zero, zero, zero, zero - EMPTY)
+
+
+@record
+class Source:
+    """The density behind the cells. Only this part of a partition carries derivatives."""
+
+    log_density: Any  # a function of positions from the origin
+    edges: Array | None = None  # (edge, *rows): where the density may jump
+    sites: Any = None
+    differentiated: bool = dataclasses.field(default=False, metadata=STATIC)
+
+
+@record
+class Partition:
+    """The density at a level is `scale · exp(level)`, in units of exp(−`log_unit`).
+
+    A partition of the line has a `source` only while one is needed. Without it, all densities'
+    partitions look alike, and share the programs that ask questions of them.
+    """
+
+    stack: Stack[Any]
+    source: Source | None
+    origin: Array
+    log_unit: Array
+    reference: Array
+    scale: Array
+    lowest: Array
+    highest: Array
+    volume: Array
+    floor: Array  # the smallest α that the cells reach
+    tail: Any  # the α below which a heavy tail must be extrapolated, or 0
+    rounding: Rounding
+    resolved: Array
+
+    @property
+    def cells(self) -> Cells:
+        return self.stack.entries
+
+    @property
+    def differentiated(self) -> bool:
+        return self.source is not None and self.source.differentiated
+
+    def log_density(self, y: Array) -> Array:
+        assert self.source is not None
+        return self.source.log_density(y)
+
+    def sum(self, term: Callable[[Any], T]) -> T:
+        """The sum of `term` over the cells, whose levels are taken from the reference."""
+        return self.stack.sum(lambda cells: term(cells.lowered(self.reference)))
+
+    def with_sites(self) -> Stack[Any]:
+        """The cells, each with its site."""
+        return self.stack.holding((self.cells, self.source and self.source.sites))
+
+    def replace(self, **changes: Any) -> "Partition":
+        return dataclasses.replace(self, **changes)
+
+
+class Pair(NamedTuple):
+    """Each entry is a cell of one density, one of another over the same place, and their site.
+
+    The cells are lowered, and cover all of the first density's.
+    """
+
+    stack: Stack[Any]
+    resolved: Array
+
+
+def summarised(
+    stack: Stack[Any],
+    source: Source | None,
+    valid: Array | bool,
+    *,
+    tolerance: Any,
+    floor: Any,
+    origin: Any = 0.0,
+    log_unit: Any = 0.0,
+    tail: Any = None,
+    rounding: Rounding | None = None,
+) -> Partition:
+    """The partition of these cells, normalised. It is unresolved if their mass is not 1 within
+    `tolerance`, for then they have missed something.
+    """
+    kind, like = stack.entries, jax.tree.leaves(stack.entries)[-1]
+    chex.assert_equal_shape_prefix(jax.tree.leaves(kind), 1)
+    zero = jnp.zeros(like.shape[1:], like.dtype)
+    zeros = jnp.zeros((stack.lanes(zero.shape), *zero.shape), like.dtype)
+    nothing, rounding = kind.height_of(EMPTY), rounding or Rounding.none(zero)
+
+    def step(state: Any, cells: Cells) -> Any:
+        lowest, highest, volume, mass = state
+        low, high = cells.heights
+        used = (cells.width > 0) & (high > nothing)
+        return (
+            jnp.where(used & (low < lowest), low, lowest),
+            jnp.where(used & (high > highest), high, highest),
+            volume + jnp.where(used, cells.width, 0),
+            mass + cells.mass,
+        )
+
+    start = zeros + jnp.inf, zeros + nothing, zeros, zeros
+    lowest, highest, volume, mass = stack.fold(step, start)
+    highest, mass = kind.level_of(loops.reduce(jnp.maximum, highest)), loops.total(mass)
+    lowest = kind.level_of(loops.reduce(jnp.minimum, lowest))
+    lowest = jnp.maximum(lowest, jnp.minimum(highest, 0) - DEPTH)
+    # Floats are densest near zero, and levels need that most at the peak, unless it is a pole.
+    reference, error = jnp.minimum(highest, lowest + DEPTH), jnp.abs(mass - 1)
+    # What is missing was lost at the pole, and must not be spread over the rest.
+    mass = jnp.where(rounding.pole_mass > error, 1, mass)
+
+    def each_row(value: Any) -> Array:
+        return jnp.broadcast_to(value, zero.shape).astype(zero.dtype)
+
+    return Partition(
+        stack,
+        source,
+        each_row(origin),
+        each_row(log_unit),
+        reference,
+        jnp.exp(reference) / mass,
+        lowest - reference,
+        highest - reference,
+        loops.total(volume),
+        each_row(floor),
+        # NumPy's zeros stay known under `jit`, which then compiles no extrapolation.
+        np.zeros(zero.shape, zero.dtype) if tail is None else each_row(tail),
+        rounding,
+        valid & (error < tolerance + POLE_ERROR * rounding.pole_mass),
+    )
+
+
+def mass_tolerance(resolution: Any) -> Array:
+    """For cells on the line. Below the usual resolution their own error may be this large."""
+    return 1e-3 / jnp.minimum(resolution, 1) ** 2

@@ -1,0 +1,117 @@
+"""Normal and Student densities over vectors, and their mixtures, from their parameters alone.
+
+Each component gets a spiral of points in its own standard coordinates, with one point to each thin
+shell. For one component that is a closed form but for the midpoint rule in the radius. In a mixture
+the components share out each place in proportion to the roots of their densities f:
+
+    ∫ g = Σ_k ∫ g · √f_k / Σ_j √f_j
+
+so every term is smooth on its own spiral, however thin, tilted or far apart the components are.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from questjax.cells import space
+from questjax.cells.partition import Accuracy, Partition, Source, summarised
+from questjax.cells.space.points import Points
+from questjax.densities import ellipses, structure
+from questjax.densities.ellipses import Ellipses
+from questjax.runtime import batching, fusion, loops
+from questjax.runtime.batching import Rows
+from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import Stack
+
+# Points in all, by the dimension. One component needs few, since its regions are its own shells.
+POINTS = {1: 1 << 12, 2: 1 << 14, 3: 1 << 16}
+SINGLE_COMPONENT_SHARE = 1 / 4
+FEWEST_PER_COMPONENT = 32
+# A standard normal's radius is INNER · u + OUTER · u⁶ for even u: dense at the peak, where regions
+# are small, and out to 6, beyond which lies a mass of 1e-7.
+INNER, OUTER = 3.5, 2.5
+# A Student's tail is extrapolated from this α on.
+TAIL = 1e-5
+# A loop is fast only if it runs along a vector of rows, or along the points of a single row. The
+# second is best once a row's work outweighs the cost of a call, as with this many components.
+MANY_COMPONENTS = 8
+
+
+def claims(p: Distribution) -> bool:
+    return len(p.event_shape) == 1 and not space.is_monte_carlo(p) and ellipses.count(p) > 0
+
+
+def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
+    return 1 if copies > 1 or ellipses.count(p) >= MANY_COMPONENTS else batching.VECTOR
+
+
+def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
+    return _partition(p, rows=rows.alike, each=_points_each(p, accuracy.resolution))
+
+
+def _points_each(p: Distribution, resolution: float) -> int:
+    """Points for each component: a power of two, and the same with or without padding."""
+    count = ellipses.count(p, batching.rounded_up)
+    points = POINTS[p.event_shape[0]] * resolution * (SINGLE_COMPONENT_SHARE if count == 1 else 1)
+    return 1 << round(math.log2(max(points / count, FEWEST_PER_COMPONENT)))
+
+
+@compiled("rows", "each")
+def _partition(p: Distribution, *, rows: Rows, each: int) -> Partition:
+    density = ellipses.ellipses(p, rows.shape, rows.dtype)
+    fixed = lax.stop_gradient(density)
+    y, log_width, level, used = fusion.fused(lambda: _spirals(fixed, each))
+    log_unit = (fixed.weight * fixed.log_determinant).sum(0)
+    return summarised(
+        Stack(Points.from_logs(log_width, level, log_unit), used, dense=True),
+        Source(density, None, (y, log_width), rows.differentiated),
+        structure.is_valid(p),
+        tolerance=space.MASS_TOLERANCE,
+        floor=space.LATTICE_FLOOR,
+        log_unit=log_unit,
+        tail=None if fixed.freedom is None else TAIL,
+    )
+
+
+def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
+    """Positions, logs of volumes and log densities, and how many points are not padding."""
+    count, *rows, d = density.centre.shape
+    index = np.arange(count * each).reshape(count, each, *[1] * len(rows))
+    # Each spiral starts elsewhere, so that those of like components fill each other's gaps.
+    u = (index % each + (0.5 + index // each / space.GOLDEN**2) % 1) / each
+    radius, shell = INNER * u + OUTER * u**6, (INNER + 6 * OUTER * u**5) / each
+    log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
+    constants = radius, np.log(shell) + log_sphere, space.directions(index + 7 * (index // each), d)
+    constants = jax.tree.map(lambda a: jnp.asarray(a, density.centre.dtype), constants)
+    present = jnp.arange(1, count + 1).reshape(-1, *[1] * len(rows)) * (density.weight > 0)
+    used = loops.largest(loops.reduce(jnp.maximum, present))
+
+    def spiral(k: Array) -> tuple[Array, Array, Array]:
+        own, (radius, log_shell, direction) = jax.tree.map(
+            lambda a: a[0], loops.block((density, constants), k, 1)
+        )
+        fall = radius**2 / 2
+        if own.freedom is not None:
+            # The radius ρ at which a Student in the plane leaves out the same mass as a normal.
+            growth = radius**2 / own.freedom
+            wider = jnp.sqrt(own.freedom * jnp.expm1(growth))
+            log_shell += growth + jnp.log(radius / wider)
+            radius, fall = wider, (own.freedom + d) / 2 * growth
+        z = [radius * direction[..., j] for j in range(d)]
+        offsets = [sum(own.factor[..., i, j] * z[j] for j in range(i + 1)) for i in range(d)]
+        offsets, centre = loops.materialised(offsets), jnp.unstack(own.centre, axis=-1)
+        level, log_roots = density.log_sums(offsets, list(centre), used)
+        log_root = (ellipses.log_peak(own.freedom, d) - own.log_determinant - fall) / 2
+        log_width = log_shell + (d - 1) * jnp.log(radius) + own.log_determinant
+        log_width = jnp.where(own.weight > 0, log_width + log_root - log_roots, -jnp.inf)
+        return own.centre + jnp.stack(offsets, -1), log_width, level
+
+    empty = jnp.full((count * each, *rows), -jnp.inf, density.centre.dtype)
+    start = jnp.zeros((*empty.shape, d), empty.dtype), empty, empty
+    found = lax.fori_loop(0, used, lambda k, found: loops.put(found, k, spiral(k)), start)
+    return *found, used * each

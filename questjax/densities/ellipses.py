@@ -1,0 +1,166 @@
+"""Normal and Student densities over vectors, and their mixtures, as one list of components."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.mixtures import is_stacked, weights_of
+from questjax.runtime import loops
+from questjax.runtime.trees import record
+
+FAMILIES = dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal
+# Components in one round of the loop over them. More would only lengthen compilation.
+GROUP = 5
+# From this many degrees of freedom on, a difference of two log Γ has lost its digits in float32.
+LARGE_FREEDOM = 60.0
+
+
+@record
+class Ellipses:
+    """Component k is centre + factor · z, with z a standard normal or Student vector.
+
+    Every array starts with the axes (component, *batch).
+    """
+
+    weight: Array
+    centre: Array
+    factor: Array  # lower triangular
+    freedom: Array | None  # None for normals
+
+    @property
+    def log_determinant(self) -> Array:
+        return sum(jnp.log(self.factor[..., i, i]) for i in range(self.centre.shape[-1]))
+
+    def __call__(self, y: Array) -> Array:
+        """The log density at `y`."""
+        return self.log_sums(list(loops.materialised(jnp.unstack(y, axis=-1))))[0]
+
+    def log_sums(
+        self, y: list[Array], base: list[Array] | None = None, used: Array | None = None
+    ) -> tuple[Array, Array]:
+        """log Σ w f and log Σ √f, over the components' densities f at `base + y`.
+
+        With `used`, only so many components are read, and reverse mode can't follow.
+        """
+        parts = self._whitening()
+
+        def add(state: tuple[Array, ...], group: list[Any]) -> tuple[Array, ...]:
+            top, mixed, roots = state
+            halves = [_half_log_density(part, y, base) for part in group]
+            new = lax.stop_gradient(loops.highest([top, *halves]))
+            fade = jnp.exp(top - new)
+            mixed, roots = mixed * fade**2, roots * fade
+            for (weight, *_), half in zip(group, halves, strict=True):
+                root = jnp.exp(half - new)
+                mixed, roots = mixed + weight * root**2, roots + root
+            return new, mixed, roots
+
+        zero = jnp.zeros(jnp.broadcast_shapes(y[0].shape, self.weight.shape[1:]), y[0].dtype)
+        start = zero + jnp.finfo(zero.dtype).min / 4, zero, zero
+        top, mixed, roots = loops.in_groups(add, start, parts, used, GROUP)
+        return 2 * top + jnp.log(mixed), top + jnp.log(roots)
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance; NaN or inf where they don't exist."""
+        weight, spread = self.weight[..., None], _outer_sum(self.factor)
+        mean = self.centre[0] + (weight * (self.centre - self.centre[0])).sum(0)
+        spread_of_centres = _outer_sum((self.centre - mean)[..., None])
+        if self.freedom is None:
+            return mean, (weight[..., None] * (spread + spread_of_centres)).sum(0)
+        spread *= (self.freedom / jnp.where(self.freedom > 2, self.freedom - 2, 1))[..., None, None]
+        covariance = (weight[..., None] * (spread + spread_of_centres)).sum(0)
+        least = jnp.where(self.weight > 0, self.freedom, jnp.inf).min(0)[..., None]
+        mean = jnp.where(least > 1, mean, jnp.nan)
+        return mean, jnp.where(least[..., None] > 2, covariance, jnp.inf)
+
+    def _whitening(self) -> Any:
+        """What each component's density needs, as whole groups and with no trailing axes."""
+        d = self.centre.shape[-1]
+        peak = log_peak(self.freedom, d) - self.log_determinant
+        peak = jnp.where(self.weight > 0, peak, -jnp.inf)
+        rows = [[self.factor[..., i, j] for j in range(i)] for i in range(d)]
+        scales = [1 / self.factor[..., i, i] for i in range(d)]
+        centre = list(jnp.unstack(self.centre, axis=-1))
+        spare = -len(peak) % min(GROUP, len(peak))
+
+        def pad(array: Array, **how: Any) -> Array:
+            return jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), **how)
+
+        rest = jax.tree.map(lambda a: pad(a, mode="edge"), (centre, rows, scales, self.freedom))
+        return pad(self.weight), pad(peak, constant_values=-jnp.inf), *rest
+
+
+def count(p: Distribution, length: Callable[[int], int] = int) -> int:
+    """The number of components of `p`, or 0 if they are not all elliptical.
+
+    Each axis of components counts as `length` of its own.
+    """
+    p = structure.unwrapped(p)
+    if is_stacked(p):
+        each = p.component_distribution
+        return count(each) and count(each, length) * length(each.batch_shape[-1])
+    if structure.behaves_as(p, dist.Independent) and len(p.event_shape) == 1:
+        return int(structure.behaves_as(structure.unwrapped(p.base_dist), dist.Normal))
+    return int(structure.behaves_as(p, *FAMILIES))
+
+
+def ellipses(p: Distribution, batch: structure.Shape, dtype: Any) -> Ellipses:
+    """The components of a `p` that has a `count`, over a `batch` that its own broadcasts to."""
+    p, (d,) = structure.unwrapped(p), p.event_shape
+    if is_stacked(p):
+        each = p.component_distribution
+        inner = ellipses(each, (*batch, structure.batch_shape(each)[-1]), dtype)
+        weight = inner.weight * jnp.asarray(weights_of(p), dtype)
+
+        def flatten(array: Array) -> Array:
+            return jnp.moveaxis(array, 1 + len(batch), 0).reshape(-1, *batch, *array.shape[rank:])
+
+        rank = 2 + len(batch)
+        return jax.tree.map(flatten, Ellipses(weight, inner.centre, inner.factor, inner.freedom))
+    if isinstance(p, dist.Independent):
+        normal = structure.unwrapped(p.base_dist)
+        centre, factor = normal.loc, jnp.asarray(normal.scale)[..., None] * jnp.eye(d, dtype=dtype)
+    else:
+        centre, factor = p.loc, p.scale_tril
+
+    def whole(value: Any, *event: int) -> Array:
+        return jnp.broadcast_to(value, (1, *batch, *event)).astype(dtype)
+
+    freedom = whole(p.df) if isinstance(p, dist.MultivariateStudentT) else None
+    return Ellipses(whole(1), whole(centre, d), whole(factor, d, d), freedom)
+
+
+def _half_log_density(part: Any, y: list[Array], base: list[Array] | None) -> Array:
+    """Half a component's log density, with z = factor⁻¹ (y − centre) by forward substitution."""
+    _, peak, centre, rows, scales, freedom = part
+    z: list[Array] = []
+    for i, (row, scale) in enumerate(zip(rows, scales, strict=True)):
+        rest = y[i] - (centre[i] if base is None else centre[i] - base[i])
+        z.append((rest - sum(a * b for a, b in zip(row, z, strict=True))) * scale)
+    square = sum(a * a for a in z)
+    fall = square if freedom is None else (freedom + len(z)) * jnp.log1p(square / freedom)
+    return peak / 2 - fall / 4
+
+
+def log_peak(freedom: Array | None, d: int) -> Array | float:
+    """The log density of the standard vector at zero."""
+    normal = -d / 2 * math.log(2 * math.pi)
+    if freedom is None:
+        return normal
+    half = jnp.minimum(freedom, LARGE_FREEDOM) / 2
+    exact = gammaln(half + d / 2) - gammaln(half) - d / 2 * jnp.log(half)
+    series = d * (d - 2) / (4 * freedom) * (1 - (d - 1) / (3 * freedom))
+    return normal + jnp.where(freedom < LARGE_FREEDOM, exact, series)
+
+
+def _outer_sum(matrix: Array) -> Array:
+    """matrix · matrixᵀ, in full precision on any device."""
+    return (matrix[..., :, None, :] * matrix[..., None, :, :]).sum(-1)

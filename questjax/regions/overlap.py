@@ -1,0 +1,83 @@
+"""How much of two densities' regions they have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from questjax.cells.base import Cells, Span, clip
+from questjax.cells.partition import Pair, Partition
+from questjax.regions import derivatives
+from questjax.regions.search import Solution
+from questjax.runtime.compiling import compiled
+
+Affinity = Callable[[Array, Array], Array]
+
+# A mass too small to matter, whose square is still a float32.
+TINY = 1e-18
+# Two Gauss nodes are this share of their interval apart.
+GAUSS_GAP = 3**-0.5
+
+
+@compiled()
+def paired(p: Partition, q: Partition) -> Pair:
+    """Both densities on common cells."""
+    return p.cells.paired(p, q)
+
+
+def agreement(
+    pair: Pair,
+    affinity: Affinity,
+    *regions: tuple[Partition, Solution],
+    differentiated: bool = False,
+) -> Array:
+    """∫ affinity(p / P, q / Q) over the intersection of two regions of masses P and Q."""
+    partitions, cuts = [each for each, _ in regions], [found.cut for _, found in regions]
+    moves = [
+        derivatives.sensitivity(each, cut) if differentiated else derivatives.Sensitivity()
+        for each, cut in zip(partitions, cuts, strict=True)
+    ]
+    # A region of whole values keeps its values as the density changes, and any other its mass.
+    units = [
+        each.scale / (1 - found.knot.alpha - each.cells.GRAIN * move.alpha)
+        for (each, found), move in zip(regions, moves, strict=True)
+    ]
+
+    def term(entry: tuple[Any, ...]) -> Array:
+        tangents = entry[0].tangents(entry[2], *partitions) if differentiated else None
+
+        def side(i: int) -> tuple[Span, Callable[[Array], Array]]:
+            cells, unit = entry[i], entry[i].width * units[i]
+            if tangents is None:
+                return cells.span(cuts[i]), lambda x: unit * cells.density(x)
+            tangent = tangents[i]
+            span = derivatives.moved_span(cells, tangent, cuts[i], moves[i].level)
+            return span, lambda x: unit * cells.density(x) * (1 + tangent.width + tangent.level(x))
+
+        return _in_cell(entry[0], affinity, side(0), side(1))
+
+    return pair.stack.sum(term, reversible=differentiated)
+
+
+def _in_cell(cells: Cells, affinity: Affinity, *sides: tuple[Span, Any]) -> Array:
+    """∫ affinity(p, q) over the part of a cell that lies in both regions.
+
+    Each of the two `sides` is a region's span in the cell, and its mass per unit of x.
+    """
+    (ours, _), (theirs, _) = sides
+    start = jnp.where(ours.start > theirs.start, ours.start, theirs.start)
+    length = clip(jnp.where(ours.stop < theirs.stop, ours.stop, theirs.stop) - start, 0, 2)
+    nodes = cells.nodes(start, length, 2)
+    a, b = ([span.share * mass(x) for x, _ in nodes] for span, mass in sides)
+    mean = sum(w * affinity(*both) for (_, w), *both in zip(nodes, a, b, strict=True))
+    if affinity is jnp.minimum and len(nodes) == 2:
+        # min(p, q) = (p + q − |p − q|) / 2 has a kink where they cross. If p − q is linear, from
+        # middle − half to middle + half, the mean of its size is (half + middle² / half) / 2.
+        middle = jnp.abs(a[0] - b[0] + a[1] - b[1]) / 2
+        half = jnp.abs(a[0] - b[0] - a[1] + b[1]) / (2 * GAUSS_GAP)
+        seen = jnp.where(middle > GAUSS_GAP * half, middle, GAUSS_GAP * half)
+        crosses = half > middle + TINY
+        exact = (half + middle * (middle / jnp.where(crosses, half, 1))) / 2
+        mean -= jnp.where(crosses, exact - seen, 0) / 2
+    return length * mean

@@ -1,0 +1,187 @@
+"""The search for the threshold whose region leaves out a given α.
+
+It is root finding on the coverage curve with a bracket, in the manner of Brent's method. A round
+probes the level that interpolation or the secant suggests, and falls back on bisection if those
+stall. A bracket that closes on one level has found a plateau, which the region takes in part.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from questjax.cells.base import Cut, clip
+from questjax.cells.partition import Partition
+from questjax.regions import curve
+from questjax.regions.curve import TIE, WIDE, Bracket, Knot, rise
+from questjax.runtime import fusion, loops
+from questjax.runtime.compiling import compiled
+
+# How close a probe must come to α at the usual resolution. Intervals err by about that much, and
+# volumes by far less.
+TOLERANCE = 3e-5
+# Up to this tolerance a bracket must also be no wider than `WIDE`, and beyond it in proportion.
+WIDE_TOLERANCE = 2e-4
+# Bisection alone would pin a float64 level in 60 passes. After the first few, every third bisects.
+MOST_PASSES, FIRST_PASSES = 180, 7
+# A stalled search probes at least this share of the bracket from its ends.
+INSET = 1 / 256
+# The secant is trusted after a step of less than this share of the bracket.
+SHORT_STEP = 1 / 4
+
+
+class Solution(NamedTuple):
+    knot: Knot  # where values are whole, its α is the mass that the region really leaves out
+    cut: Cut
+    bracket: Bracket  # the two nearest probes
+
+
+class State(NamedTuple):
+    bracket: Bracket
+    guess: Knot
+    secant: Array  # a level to try next, or NaN
+    going: Array
+    turn: Array
+
+
+def tolerance_at(resolution: float) -> float:
+    return TOLERANCE / resolution**3
+
+
+def solve(
+    partition: Partition,
+    alpha: Array,
+    tolerance: Any,
+    bracket: Bracket | None = None,
+    *,
+    whole: Any = True,
+) -> Solution:
+    """The region that leaves out `alpha`, of shape (*questions, *rows), with no derivatives.
+
+    It probes until a knot's α is within `tolerance` of `alpha`, relative to the smaller of the
+    masses inside and outside, and interpolates the rest. Each α is solved by itself. Unless
+    `whole`, a region may take part of a value.
+    """
+    return _solve(partition.replace(source=None), alpha, tolerance, bracket, whole)
+
+
+@compiled()
+def _solve(
+    partition: Partition, alpha: Array, tolerance: Any, bracket: Bracket | None, whole: Any
+) -> Solution:
+    chex.assert_is_broadcastable(partition.scale.shape, (alpha + partition.scale).shape)
+
+    def work() -> Solution:
+        wanted = alpha + jnp.zeros_like(partition.scale)
+        start = bracket or curve.whole(partition)
+        start = jax.tree.map(lambda a: jnp.broadcast_to(a, wanted.shape), start)
+        exact = partition.cells.GRAIN > 0 and whole
+        found = _narrow(partition, wanted, tolerance, start, exact)
+        return _solution(partition, wanted, found.bracket, found.guess, exact)
+
+    return fusion.fused(work)
+
+
+def _narrow(
+    partition: Partition, alpha: Array, tolerance: Any, bracket: Bracket, exact: Any
+) -> State:
+    """Shrink `bracket` until one end is near `alpha`, or if `exact` until it holds one value."""
+    eps, smaller = jnp.finfo(alpha.dtype).eps, jnp.minimum(alpha, 1 - alpha)
+    coarseness = partition.cells.COARSENESS / partition.stack.capacity
+    allowed = loops.highest([tolerance * smaller, 4 * eps * alpha, coarseness * jnp.sqrt(smaller)])
+    widest = WIDE * jnp.maximum(tolerance / WIDE_TOLERANCE, 1)
+    has_pole = partition.rounding.pole_mass > 0
+
+    def step(state: State) -> State:
+        bracket, turn = state.bracket, state.turn
+        low, high = bracket
+        width = high.level - low.level
+        far = (jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed) | exact
+        # However near one knot is, the other spoils the interpolation if it is far down a tail.
+        wide = width > widest
+        unsolved = (far | wide) & ~_is_plateau(partition, bracket)
+        unsolved &= partition.resolved & (turn < MOST_PASSES)
+        going = loops.largest(unsolved)
+
+        inside = (low.level < state.secant) & (state.secant < high.level)
+        level = jnp.where(inside, state.secant, bracket.aim(alpha))
+        across = jnp.where(bracket.share(alpha) < 0.5, high.level, low.level + WIDE) - WIDE / 2
+        level = jnp.where(wide & ~far, across, level)
+        # Where values are whole, an end that is within one value of α needs only that one probed.
+        if partition.cells.GRAIN:
+            value, tie = (turn > 0) * partition.scale, _tie(partition, level)
+            level = jnp.where(
+                high.alpha - alpha < value * jnp.exp(high.level), high.level - tie, level
+            )
+            level = jnp.where(
+                alpha - low.alpha < value * jnp.exp(low.level), low.level + tie, level
+            )
+        # Interpolation converges fastest, the chord finds plateaus, and bisection never fails.
+        stalled = turn >= FIRST_PASSES
+        chord = jnp.where(stalled, turn % 3 == 1, (turn == 0) & has_pole)
+        level = jnp.where(chord, bracket.chord_level, level)
+        level = jnp.where(stalled & (turn % 3 == 2), low.level + width / 2, level)
+        inset = jnp.where(stalled, INSET * width, 0)
+        level = loops.materialised(clip(level, low.level + inset, high.level - inset))
+
+        # The last round only interpolates, so it reads no cells.
+        stack = dataclasses.replace(partition.stack, used=partition.stack.used * going)
+        reading = partition.replace(stack=stack)
+        knot = loops.materialised(curve.probe(reading, level, bracket))
+        lowest, highest = reading.cells.step(reading, level)
+        below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
+        # Probes that creep up from one side say more than the far end of the bracket does.
+        last = loops.where(below, low, high)
+        moved = knot.level - last.level
+        secant = knot.level + moved * rise(knot.alpha, alpha) / rise(last.alpha, knot.alpha)
+        return State(
+            Bracket(
+                loops.where(below, knot._replace(level=highest), low),
+                loops.where(above, knot._replace(level=lowest), high),
+            ),
+            bracket.at(alpha),
+            jnp.where(jnp.abs(moved) < SHORT_STEP * width, secant, jnp.nan),
+            going,
+            turn + 1,
+        )
+
+    start = State(bracket, bracket.low, alpha * jnp.nan, jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda state: state.going, step, start)
+
+
+def _tie(partition: Partition, level: Array) -> Array:
+    """Levels near `level` that differ by no more than this are the same but for rounding."""
+    eps = jnp.finfo(level.dtype).eps
+    return 2 * max(TIE, partition.cells.SLACK * eps) + 4 * eps * jnp.abs(level)
+
+
+def _is_plateau(partition: Partition, bracket: Bracket) -> Array:
+    """Whether `bracket` holds one level, or one value."""
+    (low, high), value = bracket, partition.cells.GRAIN * partition.scale
+    flat = high.level - low.level <= _tie(partition, low.level)
+    return flat | (jnp.abs(low.volume - high.volume) < 1.5 * value)
+
+
+def _solution(
+    partition: Partition, alpha: Array, bracket: Bracket, guess: Knot, exact: Any
+) -> Solution:
+    """On a plateau the curve is its chord. Elsewhere the interpolated `guess` stands."""
+    (low, high), flat = bracket, _is_plateau(partition, bracket)
+    needed, mass = bracket.share(alpha), high.alpha - low.alpha
+    # A region that holds 1 − α but for rounding needs no further value.
+    slack, values = (
+        4 * jnp.finfo(alpha.dtype).eps / mass,
+        (low.volume - high.volume) / partition.scale,
+    )
+    share = jnp.where(exact, partition.cells.whole_share(needed, values, slack), needed)
+    left_out = jnp.where(exact, high.alpha - share * mass, alpha)
+    volume = high.volume + share * (low.volume - high.volume)
+    knot = loops.where(flat, Knot(bracket.chord_level, volume, left_out), guess)
+    level = jnp.where(share < 1, high.level + share * (low.level - high.level), low.level)
+    level = jnp.where(flat, level, knot.level)
+    # Off a plateau, a flat cell can lie only between the level and the farther knot.
+    bounds = jnp.where(flat, low.level, level), jnp.where(flat, high.level, level)
+    return Solution(knot, Cut(level, *bounds, share), bracket)

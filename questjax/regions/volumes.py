@@ -1,0 +1,156 @@
+"""A partition's volumes in the user's units, with derivatives, and NaN where it is unresolved."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from questjax.cells.base import clip, finite
+from questjax.cells.partition import DEPTH, Partition
+from questjax.regions import curve, derivatives, search
+from questjax.regions.curve import Bracket, Knot
+from questjax.regions.refinement import Estimate, neighbours, refine
+from questjax.regions.search import Solution
+from questjax.runtime import fusion, host, loops
+from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import Stack, padded
+
+# A region's volume or mass must be this many times what floats were too coarse to describe.
+FINER = 200
+# Knots are added until the curve is certain to within this share of its area, at the usual
+# resolution. Interpolation does better by a factor of about fifty.
+AREA_TOLERANCE = 2.4e-3
+# Room for them. A heavy tail, which spreads the curve over many decades of α, needs the most.
+KNOTS = 96
+# A new knot keeps this share of its bracket's levels from either end.
+INSET = 1 / 64
+# Towards α = 0 a volume grows like α^(−γ). From about γ = 1 up, its integral is infinite.
+DIVERGENT = 0.995
+# The error that extrapolating a heavy tail may leave in an integral.
+TAIL_TOLERANCE = 2e-3
+# Its power is measured twice, each time over this ratio of α.
+SPAN = 16
+START_TOLERANCE = 2e-4
+
+
+class Area(NamedTuple):
+    """Knots of the coverage curve, the area beyond each, and the whole area. All are scaled."""
+
+    knots: Stack[Knot]
+    beyond: Array
+    whole: Array
+
+
+@compiled()
+def volume(partition: Partition, alpha: Array, solution: Solution) -> Array:
+    """The volume of a solved region."""
+    known = is_possible(partition, alpha) & _is_fine(partition, solution.knot)
+    return partition.cells.rounded(in_units(partition, scaled_volume(partition, solution), known))
+
+
+def scaled_volume(partition: Partition, solution: Solution) -> Array:
+    return solution.knot.volume + derivatives.sensitivity(partition, solution.cut).volume
+
+
+def in_units(partition: Partition, scaled: Array, known: Array | bool = True) -> Array:
+    """A scaled volume in the user's units."""
+    value = scaled * (jnp.exp(partition.log_unit) / partition.scale)
+    # In many dimensions a volume may be too large or too small for a float.
+    fits, no_unit = (
+        jnp.isinf(scaled) | ((value > 0) & (value < jnp.inf)),
+        partition.log_unit == -jnp.inf,
+    )
+    return checked(partition, jnp.where(no_unit, 0, value), known & (fits | no_unit))
+
+
+def is_possible(partition: Partition, alpha: Array) -> Array:
+    return (alpha > 0) & (alpha >= partition.floor) & (alpha < 1)
+
+
+def checked(partition: Partition, value: Array, known: Array | bool = True) -> Array:
+    return jnp.where(partition.resolved & known, value, jnp.nan)
+
+
+def start_of(partition: Partition, trim: Any = 0.0) -> Knot:
+    """Where an integral of the curve begins, at `trim` or at a heavy tail, and two knots beyond.
+
+    They are zeros, and cost nothing, if it is known to begin at α = 0.
+    """
+    if host.is_traced((partition.tail, trim)) or np.maximum(np.asarray(partition.tail), trim).any():
+        return _start(partition.replace(source=None), trim)
+    return Knot(*[np.zeros((3, *partition.tail.shape), partition.tail.dtype)] * 3)
+
+
+@compiled()
+def _start(partition: Partition, trim: Any) -> Knot:
+    first = jnp.maximum(partition.tail, trim)
+    alphas = jnp.minimum(loops.column([1, SPAN, SPAN**2], first) * first, jnp.maximum(first, 0.5))
+    knots, cuts, _ = search.solve(partition, alphas, START_TOLERANCE, whole=False)
+    # A knot on a plateau must not lie above it.
+    return knots._replace(level=cuts.low)
+
+
+def area(partition: Partition, first_three: Knot, resolution: float, trim: Any = 0.0) -> Area:
+    """∫ V dα from `trim` to one, without derivatives, given the knots at the `start_of` it.
+
+    If a heavy tail goes on beyond the cells, V is continued there as a power of α. The power is
+    measured at two places, and the area is NaN unless they agree.
+    """
+    tolerance = AREA_TOLERANCE / resolution**2
+    capacity = padded(math.ceil(KNOTS * max(resolution, 1)))
+
+    def divide(_: Knot, low: Knot, high: Knot, active: Array) -> tuple[Knot, Estimate]:
+        # Just above the chord's level lies the upper end of a plateau, and at it the first_three.
+        bracket, inset = Bracket(low, high), INSET * (high.level - low.level)
+        level = loops.materialised(clip(bracket.chord_level, low.level + inset, high.level - inset))
+        knot = loops.materialised(curve.probe(partition, level, bracket))
+        halves = jax.tree.map(lambda *a: jnp.stack(a), Bracket(low, knot), Bracket(knot, high))
+        least = halves.high.volume * (halves.high.alpha - halves.low.alpha)
+        return knot, Estimate(least, jnp.where(partition.resolved, halves.error(), 0))
+
+    (bottom, top), first = curve.whole(partition), Knot(*(jnp.asarray(a[0]) for a in first_three))
+    knots, _ = refine(loops.where(first.alpha > 0, first, bottom), top, divide, tolerance, capacity)
+
+    def add(done: Array, beyond: Array) -> Array:
+        i = knots.used - 2 - done
+        piece = Bracket(loops.block(knots.entries, i, 1), loops.block(knots.entries, i + 1, 1))
+        return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area())
+
+    zeros = jnp.zeros_like(knots.entries.alpha)
+    beyond = fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
+    # If V = V₀ (α/α₀)^(−γ), the area from `trim` to α₀ is α₀ V₀ (1 − (trim/α₀)^(1−γ)) / (1 − γ).
+    powers = jnp.log(jnp.divide(first_three.volume[:-1], first_three.volume[1:])) / math.log(SPAN)
+    tails = first.alpha * first.volume * (1 - (trim / first.alpha) ** (1 - powers)) / (1 - powers)
+    tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)
+    near, far = beyond[0] + jnp.where(trim < first.alpha, tails, 0)
+    return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
+
+
+def integrated_volume(partition: Partition, area: Area, trim: Any = 0.0) -> Array:
+    """The integrated volume in the user's units."""
+    knots, whole = area.knots, area.whole
+    if partition.differentiated:
+        areas = area.beyond - neighbours(area.beyond, 1)
+        weights = jnp.broadcast_to(finite(whole / area.beyond[0]), areas.shape)
+        whole += derivatives.of_areas(partition, knots.holding(knots.entries.alpha), areas, weights)
+    # ∫ (⌈V⌉ − V) dα is half a value throughout, but for the value that `trim` cuts through.
+    first = Knot(*(a[0] for a in knots.entries))
+    part = first.volume / partition.scale % 1
+    mass = jnp.where(trim > 0, jnp.exp(first.level) * partition.scale, 0)
+    whole += (
+        partition.cells.GRAIN * partition.scale * finite(1 - trim + mass * part * (1 - part)) / 2
+    )
+    known = area.whole > FINER * partition.rounding.volume * partition.scale
+    return in_units(partition, whole, (known | (area.whole == 0)) & (trim >= 0) & (trim < 1))
+
+
+def _is_fine(partition: Partition, knot: Knot) -> Array:
+    """Whether the region at `knot` is clear of what the cells could not describe."""
+    level, rounding = knot.level + partition.reference, partition.rounding
+    fine = level > jnp.minimum(partition.highest + partition.reference, 0) - DEPTH + 1
+    volume = knot.volume / partition.scale
+    clear = (volume >= FINER * rounding.volume) | (volume * jnp.exp(level) > FINER * rounding.mass)
+    return fine & clear & (level < rounding.pole_level)

@@ -1,0 +1,58 @@
+"""Plain calls, whose arrays can be seen, and the glue between their programs.
+
+JAX compiles even a reshape anew for each shape. So outside a compiled program a plain call works
+with NumPy, and the same lines work with `jax.numpy` under `jit`, `vmap` and `grad`.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any array in `value` is a placeholder of `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_compiling() -> bool:
+    """Whether this thread is tracing a program, so that even constants give placeholders."""
+    return isinstance(jnp.negative(0), jax.core.Tracer)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `value` can be worked on at once, with no transformation and on the first device."""
+    return not is_compiling() and are_at_hand(jax.tree.leaves(value))
+
+
+def are_at_hand(leaves: list[Any]) -> bool:
+    """`is_plain`, for a caller that is not compiling."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        if getattr(leaf, "committed", False) and leaf.devices() != {jax.local_devices()[0]}:
+            return False
+    return jax.sharding.get_abstract_mesh().empty
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy if `values` are plain, and else `jax.numpy`."""
+    return np if is_plain(values) else jnp
+
+
+def to_host(value: T) -> T:
+    """`value` with NumPy arrays, if it is plain."""
+    return jax.tree.map(np.asarray, value) if is_plain(value) else value
+
+
+def to_device(value: T) -> T:
+    """`value` with JAX arrays in place of NumPy's, and nothing compiled."""
+
+    def move(leaf: Any) -> Any:
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    with jax.debug_nans(False):
+        return jax.tree.map(move, value)
