@@ -132,7 +132,7 @@ def _uncertainty(
     alpha, cap = queries.for_all_rows(alpha, shape), queries.for_all_rows(cap, shape)
     parts = [
         functools.partial(_first_order, members, truth, alpha, cap, shape, settings),
-        functools.partial(_second_order, members, truth, alpha, theta, shape, settings.resolution),
+        functools.partial(second_order, members, truth, alpha, theta, shape, settings.resolution),
     ]
     results = threads.together(*parts) if host.is_plain(()) else [part() for part in parts]
     (found, information), (variance, error, spread, integrated_spread) = results
@@ -199,7 +199,7 @@ def _of_truth(
     )
 
 
-def _second_order(
+def second_order(
     members: Distribution, truth: Any, alpha: Array, theta: Any, shape: Shape, resolution: float
 ) -> tuple[Array, ...]:
     """The aleatoric and epistemic variances, and the local and integrated volumes of q over θ."""

@@ -12,8 +12,12 @@ from jaxtyping import Bool, Float, Int
 from numpyro.distributions import Distribution
 
 import questjax as qj
+from questjax.densities import structure
+from questjax.densities.arguments import common_shape
+from questjax.densities.predictive import member_shape
+from questjax.measures.uncertainty import second_order
 from questjax.models import Model
-from questjax.runtime.compiling import compiled
+from questjax.regions import queries
 from questjax.tasks.batch_rule import next_batch
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
@@ -49,17 +53,19 @@ def epistemic(measure: str, truth: Distribution | None = None, *, alpha: float =
         raise ValueError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), not {alpha}")
-    # Leaving out an unused oracle lets every kind of truth share one compiled program.
-    truth = truth if measure in ("variance", "entropy") else None
-    return lambda members: _epistemic(members, truth, measure=measure, alpha=float(alpha))
+    if measure == "entropy":
+        return lambda members: qj.uncertainty(members, truth).entropy.epistemic
+    truth = truth if measure == "variance" else None
+    return lambda members: _of_theta(members, truth, queries.check_alpha(alpha))[measure]
 
 
-@compiled("measure", "alpha")
-def _epistemic(
-    members: Distribution, truth: Distribution | None, *, measure: str, alpha: float
-) -> Array:
-    # Compiled, the eleven measures that are not asked for cost nothing.
-    return getattr(qj.uncertainty(members, truth, alpha=alpha), measure).epistemic
+@queries.staged()
+def _of_theta(members: Distribution, truth: Distribution | None, alpha: Array) -> dict[str, Array]:
+    """The epistemic parts that need only moments, at a fraction of the cost of all twelve."""
+    truths = () if truth is None else structure.batch_shape(truth)
+    shape = common_shape(truth=truths, members=member_shape(members)[:-1])
+    _, *parts = second_order(members, truth, queries.for_all_rows(alpha, shape), None, shape, 1.0)
+    return dict(zip(("variance", "local", "integrated"), parts, strict=True))
 
 
 def learning_curves(
@@ -100,7 +106,7 @@ def learning_curves(
             mask = masks[name][-1]
             if (labelled := mask.tobytes()) not in fits:
                 fitted = model.fit(round_key, x, y, mask)
-                predicted = _predicted_mode(fitted.members(x_test))
+                predicted = qj.mode(qj.predictive(fitted.members(x_test)))
                 fits[labelled] = fitted, distance_to_nearest(predicted, targets).mean()
             fitted, error = fits[labelled]
             errors[name].append(error)
@@ -147,11 +153,6 @@ def _targets(truth: Distribution | ArrayLike, rows: int) -> Float[np.ndarray, "p
     raise ValueError(
         f"test_truth must be finite outcomes, or a distribution of one variable, of shape ({rows},)"
     )
-
-
-@compiled()
-def _predicted_mode(members: Distribution) -> Array:
-    return qj.mode(qj.predictive(members))
 
 
 def _highest(

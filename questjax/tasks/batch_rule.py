@@ -16,11 +16,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 from numpyro.distributions import Distribution
 
+from questjax.cells import atom, kinds
 from questjax.densities import structure
-from questjax.densities.arguments import as_float, is_traced
-from questjax.measures import baselines
+from questjax.densities.arguments import as_float
 from questjax.measures import theta as thetas
+from questjax.regions import queries
+from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
+from questjax.runtime.host import is_traced
 from questjax.tasks.clusters import new_centres
 
 __all__: list[str] = []
@@ -73,7 +76,8 @@ def next_batch(
     [10, 6]
     """
     x, labelled, theta = _checked(members, x, labelled, batch, theta)
-    chosen, finite = _next_batch(key, members, x, labelled, theta, batch=int(batch))
+    described = _theta_and_variances(members) if theta is None else (theta, None)
+    chosen, finite = _next_batch(key, *described, x, labelled, batch=int(batch))
     if not is_traced(finite) and (bad := np.flatnonzero(~np.asarray(finite))).size:
         raise ValueError(
             f"{'members' if theta is None else 'theta'} and x must be finite, and are not at "
@@ -118,19 +122,30 @@ def _checked(
     return as_float(x).reshape(rows, -1), jnp.asarray(mask), theta
 
 
-@compiled("batch")
+@queries.staged()
+def _theta_and_variances(members: Distribution) -> tuple[Array, Array]:
+    """Each member's θ, as `uncertainty` takes it, and the variance of each of its outcomes."""
+
+    def work(rows: Rows, members: Distribution) -> tuple[Array, Array]:
+        moments, theta = thetas.described(members, rows, 1.0)
+        outcomes = theta.values.shape[-1] - 1
+        return theta.values, moments.covariance.diagonal(0, -2, -1)[..., :outcomes]
+
+    rows, count = structure.batch_shape(members)
+    chunk = min(kinds.chunk_size(p, 1.0) for p in (atom.mixture(members), members))
+    return queries.map_densities(work, (rows,), members, chunk=chunk, own=((count,),))
+
+
+@compiled("batch", small_loops=False)
 def _next_batch(
-    key: Array, members: Distribution, x: Array, labelled: Array, theta: Array | None, *, batch: int
+    key: Array, theta: Array, variances: Array | None, x: Array, labelled: Array, *, batch: int
 ) -> tuple[Array, Array]:
     """The chosen rows, and which rows are finite."""
     # In a random order, ties fall by chance and the first rows are a sample.
     order_key, axes_key = jax.random.split(key)
     order = jax.random.permutation(order_key, len(x))
-    if theta is None:
-        deviations = _disagreement(*(part[order] for part in _mean_and_log_spread(members)))
-    else:
-        deviations = _deviations(theta[order])
-    x, labelled = x[order], labelled[order]
+    theta, x, labelled = theta[order], x[order], labelled[order]
+    deviations = _deviations(theta) if variances is None else _disagreement(theta, variances[order])
     finite = jnp.isfinite(deviations).all(1) & jnp.isfinite(x).all(1)
     inputs, outlying = _inputs(jnp.where(finite[:, None], x, jnp.nan))
     points = jnp.hstack([_normalised(deviations), INPUT_WEIGHT * _normalised(inputs)])
@@ -141,22 +156,17 @@ def _next_batch(
     return jnp.append(order, len(x))[chosen], finite.at[order].set(finite)
 
 
-def _mean_and_log_spread(members: Distribution) -> tuple[Array, Array]:
-    """Each of shape (row, member, outcome)."""
-    if members.event_shape:
-        return members.mean, jnp.log(members.variance) / 2
-    theta = thetas.default(members, *baselines.moments(members, 1.0), 1.0).values
-    return theta[..., :1], theta[..., 1:]
-
-
-def _disagreement(mean: Array, log_spread: Array) -> Float[Array, "row axis"]:
+def _disagreement(theta: Array, variances: Array) -> Float[Array, "row axis"]:
     """The deviations of θ, with the mean in units of the pool's typical spread.
 
     A row's own spread would be the wrong unit, since errors count in those of the outcome. But
     noise alone makes members differ, by about σ / √n after n labels nearby, and one more label
     then changes little. So with r = (deviation / σ)², deviations count by r / (r + r₀).
     """
-    spread = jnp.exp(log_spread.mean(1, keepdims=True))
+    mean, log_spread = theta[..., :-1], theta[..., -1:]
+    # Several outcomes each have a unit of their own. θ's spread stands in for a missing one.
+    each = jnp.log(variances) / 2
+    spread = jnp.exp(jnp.where(jnp.isfinite(each), each, log_spread).mean(1, keepdims=True))
     ratio = (_deviations(mean, spread) ** 2).mean(1, keepdims=True)
     noise = NOISE_SHARE**2 * _quantile(ratio, 0.75)
     signal = jnp.where(noise > 0, 1 - noise / (ratio + noise), 1)

@@ -107,6 +107,14 @@ def test_epistemic_variance_and_entropy_match_closed_forms():
     assert_allclose(active.epistemic("entropy", truth)(members), [2, np.log(2)], atol=2e-3)
 
 
+@pytest.mark.parametrize("measure", active.MEASURES)
+def test_epistemic_is_that_part_of_uncertainty(measure):
+    loc, scale = np.random.default_rng(0).uniform(1, 2, (2, 3, 5)).astype(np.float32)
+    members = dist.Normal(loc, scale)
+    expected = getattr(qj.uncertainty(members), measure).epistemic
+    assert_allclose(active.epistemic(measure)(members), expected, rtol=1e-5)
+
+
 def test_epistemic_passes_alpha_on():
     members = dist.Normal(np.array([[0.0, 1.0]], np.float32), 1.0)
     # Scott's kernels around 0 and 1 merge into one peak, so the region is a central interval.

@@ -91,6 +91,12 @@ def test_each_of_several_outcomes_counts_in_its_own_units():
     assert 0.3 <= LEFT[choose(members)].mean() <= 0.7
 
 
+@pytest.mark.parametrize("family", [dist.Cauchy, lambda loc, _: dist.Delta(loc)])
+def test_members_need_no_finite_or_positive_variance(family):
+    members = family((WAVES * on_left(1, 0.05)).astype(np.float32), 1.0)
+    assert LEFT[choose(members)].mean() >= 0.85
+
+
 def test_under_jit_a_bad_row_is_never_chosen():
     loc, labelled = np.where(X[:, None] < 0.01, np.nan, WAVES), np.arange(ROWS) >= 20
     chosen = jax.jit(next_batch, static_argnums=4)(KEY, normals(loc), X, labelled, BATCH)
