@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import chains
 from questjax.models.bumps import Bumps, place_bumps
-from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.rows import in_blocks
+from questjax.models.units import Split, Units
 from questjax.runtime.compiling import compiled
 
 # Prior standard deviations of the coefficients of (logit, mean, log scale), on standardised data,

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.models import em
 from questjax.models.em import Mixture, matmul
-from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.rows import in_blocks, rounded_up
+from questjax.models.units import Split, Units
 from questjax.runtime.compiling import compiled
 
 # An expert's level and scale take two rows, and a third is the least that can test them.

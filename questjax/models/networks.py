@@ -15,10 +15,11 @@ from numpyro.distributions import Distribution
 
 from questjax.models.density_network import Link, Weights, initial_weights, mixture
 from questjax.models.held_out import HELD_OUT_PARTS
-from questjax.models.inputs import Split, TrainingSet, Units, prepare
+from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.ramps import MAX_PER_COLUMN, Ramps, place_ramps
 from questjax.models.rows import BLOCK, in_blocks, rounded_up
 from questjax.models.training import train
+from questjax.models.units import Split, Units
 from questjax.models.warp import Warp, fit_warp
 from questjax.runtime.compiling import compiled
 
