@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from questjax.densities import structure
-from questjax.densities.arguments import is_traced
+from questjax.runtime.host import is_plain, is_traced, to_device
 
 T = TypeVar("T")
 D = TypeVar("D", bound=Distribution)
@@ -31,7 +31,7 @@ def rounded_up(rows: int, least: int, per_doubling: int) -> int:
 
 
 def array_module(*values: Any) -> Any:
-    """NumPy, which compiles nothing for a new shape, unless some of `values` are traced."""
+    """NumPy unless some of `values` are traced. So constants keep float64 even under a `jit`."""
     return jnp if is_traced(values) else np
 
 
@@ -48,15 +48,14 @@ def packed(arrays: T, mask: Any, size: int) -> T:
 
 def in_blocks(members: Callable[[Any, Any], D], fitted: Any, x: Any) -> D:
     """`members(fitted, x)`, called on blocks of one size, and joined on the host."""
+    if not is_plain((fitted, x)):
+        return members(fitted, x)
     rows = len(jax.tree.leaves(x)[0])
 
     def block(start: int) -> D:
         padding = [(0, max(start + BLOCK - rows, 0)), (0, 0)]
         return members(fitted, jax.tree.map(lambda a: np.pad(a[start : start + BLOCK], padding), x))
 
-    # Under a user's `jit` even concrete arguments give a traced result.
-    if is_traced((fitted, x)) or is_traced(first := block(0)):
-        return members(fitted, x)
-    blocks = [first, *map(block, range(BLOCK, rows, BLOCK))]
-    joined = jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:rows]), *blocks)
-    return structure.relabelled(joined, (rows, *first.batch_shape[1:]))
+    blocks = [block(start) for start in range(0, max(rows, 1), BLOCK)]
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *blocks)
+    return structure.relabelled(to_device(joined), (rows, *joined.batch_shape[1:]))
