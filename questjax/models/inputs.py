@@ -20,6 +20,7 @@ from numpyro.distributions import Distribution
 from questjax.densities.arguments import is_traced, require
 from questjax.models.rows import packed
 from questjax.models.units import Units, as_columns, as_numbers, require_finite, split, standardise
+from questjax.runtime.host import to_device
 
 # Members are stated in y's own units. Past this share of y's standard deviation, the gap between
 # neighbouring floats would visibly move their peaks.
@@ -122,7 +123,7 @@ def prepare(
         y_scaling = jax.tree.map(lambda part: jnp.where(sound, part, jnp.nan), y_scaling)
     if room is not None:
         data = packed(data, used, room(rows if is_traced(used) else int(used.sum())))
-    return data, Units(x_scaling, y_scaling)
+    return to_device((data, Units(x_scaling, y_scaling)))
 
 
 def _group_numbers(groups: ArrayLike | None, mask: Any) -> Any:
