@@ -9,13 +9,17 @@ from questjax.densities.arguments import is_traced, require
 from questjax.densities.draws import containers, inputs
 from questjax.densities.draws.containers import Axis, namespace
 from questjax.densities.draws.estimate import Estimate, estimate
+from questjax.densities.draws.heaps import HEAP_SHARE
 from questjax.densities.draws.inputs import Bounds, Draws
+from questjax.densities.draws.smoothing import NARROWEST
 from questjax.densities.kernel import on_nodes
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
+# A region is refused below this share of the range, where widened cells could be 1 % of it.
+FINEST = 1e4 * NARROWEST
 # A table or a picture takes no `max_intervals`, and has room for this many pieces.
 MOST_PIECES = 64
 
@@ -86,16 +90,19 @@ def _regions(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
     region = hdr(on_nodes(found.offsets, found.density), alpha, max_intervals=max_intervals)
     xp, rank = namespace(region), np.ndim(found.origin)
     region = Region(*map(xp.asarray, region))
-    require(
-        region.volume,
-        lambda volume: ~np.isnan(volume),
-        "a region of these draws is beyond the precision of floats: take a larger alpha, "
-        "rescale the draws, or turn on jax_enable_x64",
-    )
     axes = tuple(range(rank, region.volume.ndim))
     found = Estimate(*(xp.expand_dims(a, axes) for a in found))
     if found.atoms.shape[-1]:
         region = _where(found.whole, _counted(region), _with_points(region, found))
+    too_fine = region.volume < FINEST * (found.offsets[..., -1] - found.offsets[..., 0])
+    failed = xp.isnan(region.volume) | (too_fine & xp.isfinite(region.threshold))
+    require(
+        failed,
+        np.logical_not,
+        "a region of these draws is beyond the precision of floats: leave out far outliers and "
+        "bounds, rescale the draws, or turn on jax_enable_x64",
+    )
+    region = _where(failed, Region(np.nan, np.nan, np.nan), region)
     ends = xp.clip(region.intervals, found.ends[..., None, :1], found.ends[..., None, 1:])
     ends = found.origin[..., None, None] + found.unit[..., None, None] * ends
     return Region(region.threshold / found.unit, region.volume * found.unit, ends)
@@ -116,11 +123,11 @@ def _with_points(region: Region, found: Estimate) -> Region:
     is_point = is_at.any(-1, keepdims=True)
     ends = xp.where(is_point, xp.where(is_at, atoms, -np.inf).max(-1, keepdims=True), ends)
     only_points = is_point[..., 0, 0] & (is_point | xp.isnan(ends)).all((-1, -2))
-    return Region(
-        xp.where(only_points, np.inf, region.threshold),
-        xp.where(only_points, 0, region.volume),
-        ends,
-    )
+    volume = region.volume - found.needle * is_point.sum((-1, -2), dtype=ends.dtype)
+    # Far from zero a needle may be so wide that it is lower than the rest.
+    is_low = (region.threshold * found.needle > HEAP_SHARE / 2) & ~xp.isnan(found.atoms).all(-1)
+    volume = xp.where(only_points, 0, xp.where(is_low, np.nan, volume))
+    return Region(xp.where(only_points, np.inf, region.threshold), volume, ends)
 
 
 def _counted(region: Region) -> Region:

@@ -132,7 +132,9 @@ def test_an_atom_is_a_piece_of_no_width(rng):
     assert (found.volume[:, 2] == 0).all() and (found.intervals[:, :, 0] == 0).all()
 
 
-@pytest.mark.parametrize("atom, share", [(0, 0.8), (0, 0.1), (-30.5, 0.8), (1000.25, 0.5)])
+@pytest.mark.parametrize(
+    "atom, share", [(0, 0.8), (0, 0.1), (-30.5, 0.8), (1000.25, 0.5), (-9999999, 0.5)]
+)
 def test_an_atom_leaves_the_rest_its_length(atom, share, rng):
     law = stats.gamma(2, scale=50)
     draws = np.where(rng.uniform(size=SHAPE) < share, atom, law.rvs(SHAPE, random_state=rng))
@@ -316,6 +318,28 @@ def test_an_arc_across_the_seam_is_two_intervals(rng):
     assert_array_equal(same.intervals[0, 1, 0], [10, 10])
 
 
+@pytest.mark.parametrize("atom", [0, 45.5, 300])
+def test_an_atom_on_a_circle(atom, rng):
+    draws = np.where(rng.uniform(size=SHAPE) < 0.5, atom, rng.normal(150, 10, SHAPE))
+    found = regions(draws, circular=True, bounds=(0, 360))
+    assert_allclose(found.volume[:, 1].mean(), 20 * stats.norm.isf(0.1), rtol=0.02)
+    assert (np.abs(found.intervals[:, 1] % 360 - atom) < 1e-3).all(-1).any(-1).all()
+
+
+def test_a_pole_that_outruns_float32_keeps_its_mass(rng):
+    law = stats.gamma(0.03)
+    draws = law.rvs(SHAPE, random_state=rng).astype(np.float32)
+    found = regions(draws)
+    assert_allclose(law.cdf(found.volume).mean(0), 1 - ALPHAS, atol=0.015)
+
+
+@pytest.mark.parametrize("far, share", [(1e35, 0.001), (1e22, 0.001), (-1e9, 0.2)])
+def test_a_region_that_floats_cannot_hold_is_refused(far, share, rng):
+    draws = np.where(np.arange(1000) < 1000 * share, far, rng.normal(size=1000))
+    with pytest.raises(ValueError, match="precision of floats"):
+        regions(draws.astype(np.float32))
+
+
 def test_a_million_draws_in_float32_do_not_drift(rng):
     for law in (stats.norm(1000), stats.cauchy(), stats.uniform()):
         found = qj.hdr_of_draws(law.rvs(1_000_000, random_state=rng), 0.05)
@@ -353,7 +377,7 @@ def test_under_jit_the_draws_are_not_padded_and_the_regions_are_the_same(rng):
 @pytest.mark.parametrize(
     "shape, options, message",
     [
-        ((2,), {}, "2 draws are too few: it takes at least 19 for"),
+        ((2,), {}, r"too few draws \(2\): it takes at least 19 for"),
         ((400, 3), {"alpha": 0.5}, r"another axis of \(400, 3\), name it by axis="),
         ((1000,), {"alpha": [0.5, 0.001, 0.1]}, "at least 1999"),
         ((1000,), {"weights": 0.5 ** np.arange(1000)}, "in one row count for 3"),

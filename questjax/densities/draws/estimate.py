@@ -20,7 +20,7 @@ from questjax.densities.draws.containers import namespace
 from questjax.densities.draws.inputs import Draws, floats
 from questjax.densities.draws.rows import Sorted
 from questjax.densities.draws.sample import Sample, describe
-from questjax.densities.draws.smoothing import smooth
+from questjax.densities.draws.smoothing import NARROWEST, smooth
 from questjax.runtime.batching import Rows, map_rows
 from questjax.runtime.compiling import compiled
 
@@ -55,7 +55,7 @@ def estimate(draws: Draws, *, circular: bool, skip_nan: bool, counting: bool) ->
     """The estimate for each row of `draws`. Whole numbers are taken as such only if `counting`."""
     if circular or not counting:
         draws, counting = draws._replace(whole=np.zeros(draws.whole.shape, bool)), False
-    on_line = functools.partial(_on_line, skip_nan=skip_nan, counting=counting)
+    on_line = functools.partial(_on_line, circular=circular, skip_nan=skip_nan, counting=counting)
     if not circular:
         return on_line(draws)
     # The circle is cut open where a first estimate is thinnest, so that no peak is split.
@@ -68,7 +68,7 @@ def estimate(draws: Draws, *, circular: bool, skip_nan: bool, counting: bool) ->
     return _closed(on_line(_wrapped(draws, cut)), draws.low, draws.high)
 
 
-def _on_line(draws: Draws, skip_nan: bool, counting: bool) -> Estimate:
+def _on_line(draws: Draws, circular: bool, skip_nan: bool, counting: bool) -> Estimate:
     shape, length = draws.batch_shape, draws.values.shape[-1]
     most, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     count, chunk = math.prod(shape), min(max(room // rows.capacity(length), 1), most)
@@ -76,7 +76,7 @@ def _on_line(draws: Draws, skip_nan: bool, counting: bool) -> Estimate:
     if is_traced((draws, jnp.negative(0))) or not count:
 
         def kernel(_: Rows, draws: Draws) -> Estimate:
-            ordered = rows.padded(rows.sort(draws, skip_nan), max(length, rows.SHORTEST))
+            ordered = rows.padded(rows.sort(draws, circular, skip_nan), max(length, rows.SHORTEST))
             return _tied_chunk(rows.weighted(ordered), counting)
 
         first, *others = jax.tree.map(jnp.asarray, draws)
@@ -85,7 +85,7 @@ def _on_line(draws: Draws, skip_nan: bool, counting: bool) -> Estimate:
     flat = jax.tree.map(
         lambda a: np.broadcast_to(a, shape + a.shape[-1:]).reshape(count, -1), draws
     )
-    ordered = rows.sort(flat, skip_nan)
+    ordered = rows.sort(flat, circular, skip_nan)
     tied = heaps.are_possible(ordered)
 
     def run(start: int) -> Estimate:
@@ -119,7 +119,7 @@ def _row(row: Sorted) -> Estimate:
 
 def _tied_row(row: Sorted, counting: Array) -> Estimate:
     sample = describe(row.values, row.weights, row.count, row.whole)
-    found, rest = heaps.split(sample, row.origin, row.whole, counting)
+    found, rest = heaps.split(sample, row, counting)
     # A heap stays where it is: the engine would take a needle that moves for a flow of mass.
     is_heaped = (row.values[:, None] == jnp.where(found.mass > 0, found.place, jnp.nan)).any(-1)
     row = row._replace(values=jnp.where(is_heaped, lax.stop_gradient(row.values), row.values))
@@ -150,7 +150,12 @@ def _ends(row: Sorted) -> Array:
 def _smoothed(sample: Sample, span: Array) -> tuple[Array, Array]:
     cells = nodes.cell_count(rows.capacity(len(sample.values)))
     offsets = nodes.place(sample, span[0], span[1], cells)
-    density = smooth(offsets, sample.tally(offsets))
+    tally, narrowest = sample.tally(offsets), NARROWEST * lax.stop_gradient(span[1] - span[0])
+    # Near zero a cell can be too narrow for its height. It is widened, but most of the mass isn't.
+    is_lost = jnp.where(jnp.diff(offsets) < narrowest, tally.mass, 0).sum() > 1 / 2
+
+    offsets += narrowest * jnp.arange(cells + 1)
+    density = jnp.where(is_lost, jnp.nan, smooth(offsets, tally))
     return offsets, density / jnp.trapezoid(density, offsets)
 
 
@@ -193,5 +198,5 @@ def _closed(opened: Estimate, low: Any, high: Any) -> Estimate:
         offsets=angles,
         density=density / xp.trapezoid(density, angles)[..., None],
         ends=joined(low, high),
-        atoms=xp.where(opened.atoms >= high, low + (opened.atoms - high), opened.atoms),
+        atoms=joined(opened.atoms, low + (opened.atoms - high)),
     )

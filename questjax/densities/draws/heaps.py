@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from questjax.densities.draws.rows import Sorted, capacity
 from questjax.densities.draws.sample import FLOATS, Sample
+from questjax.densities.draws.smoothing import NARROWEST
 
 # A heap has twice the draws of the values near it and this many more, times the factor by which a
 # sampler's repeats raise the noise. The runs of such a sampler then seldom pass for one.
@@ -65,7 +66,7 @@ def are_possible(rows: Sorted) -> bool:
     return bool(runs.any() or (distinct == 1).any())
 
 
-def split(sample: Sample, origin: Array, whole: Array, counting: Array) -> tuple[Heaps, Array]:
+def split(sample: Sample, row: Sorted, counting: Array) -> tuple[Heaps, Array]:
     """The heaps of a weighted `sample`, and the weights of the rest.
 
     Unless `counting`, only a single value counts as few.
@@ -97,13 +98,17 @@ def split(sample: Sample, origin: Array, whole: Array, counting: Array) -> tuple
 
     place, lattice = values[starts[chosen].clip(max=len(values) - 1)], sample.lattice
     eps, farthest = jnp.finfo(values.dtype).eps, jnp.where(mass > 0, jnp.abs(place), 0).max()
-    pitch = lax.stop_gradient(sample.pitch)
+    # On a circle a needle is moved afterwards, and must still be several floats wide.
+    finest = jnp.maximum(
+        FLOATS * eps * (farthest + 2 * row.turn), NARROWEST * (values[-1] - values[0])
+    )
+    pitch, finest = lax.stop_gradient((sample.pitch, finest))
     # Needles share one width, so that their heights are in the order of their masses.
-    width = jnp.maximum(jnp.where(lattice, pitch, NEEDLE * pitch), FLOATS * eps * farthest)
+    width = jnp.maximum(jnp.where(lattice, pitch, NEEDLE * pitch), finest)
     # The needle of equal draws is narrow enough for all of it to round to their value.
-    width = jnp.where(width > 0, width, eps / 4 * jnp.maximum(jnp.abs(origin), NEAR_ZERO))
+    width = jnp.where(width > 0, width, eps / 4 * jnp.maximum(jnp.abs(row.origin), NEAR_ZERO))
     # Far enough out, floats have no room for a bar of width one.
-    mass = jnp.where(whole & few & (width > 1), jnp.nan, _untied(place, mass))
+    mass = jnp.where(row.whole & few & (width > 1), jnp.nan, _untied(place, mass))
     return Heaps(place, mass, width, lattice, ~(rest > 0).any()), rest
 
 

@@ -101,11 +101,11 @@ def warn_if_few(draws: Draws, skip_nan: bool, alpha: Any = None) -> None:
     if alpha is not None and not is_traced(alpha):
         needed = max(needed, round(2 / float(np.min(np.asarray(alpha, float), initial=1))) - 1)
     if worth < needed:
-        have = f"{count} draws" + (f", which in one row count for {worth}," * (worth < count))
+        have = f"{count}" + f", which in one row count for {worth}" * (worth < count)
         advice = f" If they lie along another axis of {(*batch, count)}, name it by axis=."
         warnings.warn(
-            f"{have} are too few: it takes at least {needed} for a region to hold the mass that "
-            f"it should.{advice * longer}",
+            f"too few draws ({have}): it takes at least {needed} for a region to hold the mass "
+            f"that it should.{advice * longer}",
             stacklevel=3,
         )
 
@@ -123,13 +123,13 @@ def _is_whole(draws: Any, weights: Any) -> Any:
     most = xp.where(ignored, -np.inf, draws).max(-1, keepdims=True)
     # Far enough out, every float is whole.
     meant = xp.maximum(-least, most) * float(jnp.finfo(draws.dtype).eps) < 1 / 4
-    return whole & meant & (least < most) & (most - least <= LARGEST_WHOLE)
+    return whole & meant & (least < most) & (most - least <= np.float32(LARGEST_WHOLE))
 
 
 def _are_far_counts(draws: np.ndarray, whole: Any) -> bool:
     if draws.dtype.kind != "f" or floats(draws[..., :0]).dtype == draws.dtype or is_traced(whole):
         return False
-    return bool(whole.any() and (whole & (np.abs(draws) > LARGEST_WHOLE)).any())
+    return bool(whole.any() and (whole & (np.abs(draws) > np.float32(LARGEST_WHOLE))).any())
 
 
 def checked_bounds(bounds: Bounds | None, circular: bool) -> tuple[Any, Any]:

@@ -33,6 +33,7 @@ class Sorted(NamedTuple):
     low: Any
     high: Any
     whole: Any
+    turn: Any  # the length of the circle that the draws lie on, or zero
 
 
 def capacity(draws: int) -> int:
@@ -40,7 +41,7 @@ def capacity(draws: int) -> int:
     return max(1 << (draws - 1).bit_length(), SHORTEST)
 
 
-def sort(draws: Draws, skip_nan: bool) -> Sorted:
+def sort(draws: Draws, circular: bool, skip_nan: bool) -> Sorted:
     """`draws`, whose arrays have one batch axis, with those that weigh nothing as padding."""
     xp = namespace(draws)
     shape = (*draws.batch_shape, draws.values.shape[-1])
@@ -81,7 +82,9 @@ def sort(draws: Draws, skip_nan: bool) -> Sorted:
     else:
         order = xp.argsort(xp.where(counted, values, np.inf))
         values, weights = (xp.take_along_axis(a, order, -1) for a in (values, weights))
-    return Sorted(values, weights, count, *(a[:, 0] for a in (origin, unit, low, high, whole)))
+    turn = high - low if circular else xp.zeros_like(origin)
+    rest = (a[:, 0] for a in (origin, unit, low, high, whole, turn))
+    return Sorted(values, weights, count, *rest)
 
 
 def padded(rows: Sorted, length: int) -> Sorted:

@@ -49,7 +49,7 @@ CONTRAST = 0.1
 # well above float32's resolution.
 TILT = 3e-3
 LEAST_TILT = 1e-5
-# The smallest share of the range that a cell counts for, which keeps densities within float32.
+# The smallest share of the range that a cell takes up, which keeps densities within float32.
 NARROWEST = 1e-25
 
 
