@@ -13,6 +13,8 @@ from scipy import stats
 
 import questjax as qj
 
+from common.exits import plain_errors
+
 METHODS = ("nearest", "multimodal", "multimodal_sample")
 # Each density is a list of (weight, part).
 DENSITIES: dict[str, list[tuple[float, Any]]] = {
@@ -153,4 +155,5 @@ def main(
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    with plain_errors():
+        tyro.cli(main)

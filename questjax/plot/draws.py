@@ -45,8 +45,8 @@ def corner(
     `draws`, `axis` and `bounds` are those of `summary`. A region labelled 90 % holds that share
     of the draws in every panel, and the draws outside the widest are dots.
     """
-    check_alpha(alpha)
     alphas = np.unique(alpha)
+    check_alpha(alphas)
     found = containers.scalars(draws, weights, axis)
     count, rows, pairs = len(found.labels), found.rows(), found.bounds(bounds)
     if not 0 < count <= MAX_SCALARS:
@@ -57,7 +57,7 @@ def corner(
     labels = [str(label) for label in (found.labels if labels is None else labels)]
     if len(labels) != count:
         raise ValueError(f"labels must name each of the {count} scalars, not {len(labels)}")
-    margins = []
+    margins: list[Margin] = []
     for label, row, pair in zip(labels, rows, pairs, strict=True):
         checked, centre = inputs.checked_scalar(label, row, found.weights, pair)
         if not margins:
@@ -157,4 +157,4 @@ def _draw_pair(
     # Thinned by weight, so that the dots are as dense as the mass.
     shares = (np.arange(count := min(len(points), MAX_DOTS)) + 0.5) / count
     dots = np.unique(weights.cumsum().searchsorted(shares * weights.sum()))
-    ax.scatter(*points[dots[outside[dots]]].T, 2, GREY, alpha=0.5, linewidths=0)
+    ax.scatter(*points[dots[outside[dots]]].T, s=2, c=GREY, alpha=0.5, linewidths=0)

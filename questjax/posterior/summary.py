@@ -63,7 +63,8 @@ def summary(
             "If they lie along other axes, name them by axis=, such as (0, 1) for chains"
         )
 
-    table, slow = [], []
+    table: list[tuple[Any, ...]] = []
+    slow = []
     for label, row, pair in zip(labels, rows, pairs, strict=True):
         checked, centre = inputs.checked_scalar(label, row, None, pair)
         if not table:
@@ -127,7 +128,7 @@ def _row(draws: np.ndarray, found: Margin, alpha: float) -> tuple[Any, ...]:
     ess = _effective_size(inside)
     # The halves see what that line does not, such as the steps of a count.
     linear = np.sqrt(alpha * (1 - alpha) / ess) / threshold
-    volume_error = max(linear, float(_error(found.region.volume[1:].astype(float))))
+    volume_error = max(linear, float(_error(np.asarray(found.region.volume[1:], float))))
     kind = int if found.whole[0] else float
     region = [(kind(low), kind(high)) for low, high in pieces]
     return _mode(found), region, volume, volume_error, list(map(tuple, end_errors.tolist())), ess

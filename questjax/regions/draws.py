@@ -9,7 +9,6 @@ from questjax.densities.arguments import is_traced, require
 from questjax.densities.draws import containers, inputs
 from questjax.densities.draws.containers import Axis, namespace
 from questjax.densities.draws.estimate import Estimate, estimate
-from questjax.densities.draws.heaps import HEAP_SHARE
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.draws.smoothing import NARROWEST
 from questjax.densities.kernel import on_nodes
@@ -124,8 +123,8 @@ def _with_points(region: Region, found: Estimate) -> Region:
     ends = xp.where(is_point, xp.where(is_at, atoms, -np.inf).max(-1, keepdims=True), ends)
     only_points = is_point[..., 0, 0] & (is_point | xp.isnan(ends)).all((-1, -2))
     volume = region.volume - found.needle * is_point.sum((-1, -2), dtype=ends.dtype)
-    # Far from zero a needle may be so wide that it is lower than the rest.
-    is_low = (region.threshold * found.needle > HEAP_SHARE / 2) & ~xp.isnan(found.atoms).all(-1)
+    # Far from zero a needle may be so wide that it hardly rises above the rest.
+    is_low = found.lowest < 2 * region.threshold
     volume = xp.where(only_points, 0, xp.where(is_low, np.nan, volume))
     return Region(xp.where(only_points, np.inf, region.threshold), volume, ends)
 

@@ -43,6 +43,7 @@ class Estimate(NamedTuple):
     ends: Any  # the offsets of the bounds, or else of the outermost draws
     atoms: Any  # the offsets of needles, padded with NaN
     needle: Any  # their width
+    lowest: Any  # the height of the lowest
     whole: Any  # whether the row is of whole numbers, each of which owns the unit cell around it
 
     @property
@@ -113,8 +114,8 @@ def _tied_chunk(ordered: Sorted, counting: Any) -> Estimate:
 def _row(row: Sorted) -> Estimate:
     ends = _ends(row)
     offsets, density = _smoothed(describe(row.values, row.weights, row.count, False), ends)
-    no_atoms, no_width = offsets[:0], jnp.zeros_like(row.origin)
-    return Estimate(row.origin, row.unit, offsets, density, ends, no_atoms, no_width, row.whole)
+    needles = offsets[:0], jnp.zeros_like(row.origin), jnp.full_like(row.origin, jnp.inf)
+    return Estimate(row.origin, row.unit, offsets, density, ends, *needles, row.whole)
 
 
 def _tied_row(row: Sorted, counting: Array) -> Estimate:
@@ -137,9 +138,8 @@ def _tied_row(row: Sorted, counting: Array) -> Estimate:
     smoothed = _smoothed(describe(values, rest, row.count, row.whole), span)
     offsets, density = heaps.restore(found, *smoothed)
     density = jnp.where(jnp.isnan(row.low), jnp.nan, density)
-    return Estimate(
-        row.origin, row.unit, offsets, density, ends, found.atoms, found.width, row.whole
-    )
+    needles = found.atoms, found.width, found.lowest
+    return Estimate(row.origin, row.unit, offsets, density, ends, *needles, row.whole)
 
 
 def _ends(row: Sorted) -> Array:

@@ -49,6 +49,11 @@ class Heaps(NamedTuple):
     def atoms(self) -> Array:
         return jnp.where((self.mass > 0) & ~self.lattice, self.place, jnp.nan)
 
+    @property
+    def lowest(self) -> Array:
+        """The height of the lowest needle."""
+        return jnp.where(jnp.isnan(self.atoms), jnp.inf, self.mass / self.width).min()
+
 
 def slots(draws: int) -> int:
     return FEW_VALUES * math.ceil(2 * capacity(draws) ** (1 / 3) / FEW_VALUES - 1e-9)
