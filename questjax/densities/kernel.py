@@ -12,6 +12,7 @@ from questjax.densities.draws.containers import Axis
 from questjax.densities.draws.estimate import estimate
 from questjax.densities.draws.inputs import Bounds
 from questjax.densities.grid import GridDensity
+from questjax.runtime import host
 
 # The share of the draws' range by which the rounding of a float32 origin may move the nodes.
 # More would cost the nodes the precision that they need.
@@ -59,7 +60,7 @@ class KernelDensity(GridDensity):
         )
         if centre is not None:
             origin, offsets = _moved(origin, offsets, centre[..., 0], found.is_point)
-        _fill(self, *containers.to_device((origin, offsets, density)))
+        _fill(self, *host.to_device((origin, offsets, density)))
 
 
 def on_nodes(offsets: Any, density: Any) -> GridDensity:
@@ -76,7 +77,7 @@ def _fill(p: GridDensity, origin: Any, offsets: Any, density: Any) -> None:
 
 def _moved(origin: Any, offsets: Any, centre: np.ndarray, is_point: Any) -> tuple[Any, Any]:
     """The origin and offsets of an estimate from draws that were measured from `centre`."""
-    xp, rounded = containers.namespace(offsets), centre.astype(origin.dtype)
+    xp, rounded = host.namespace(offsets), centre.astype(origin.dtype)
     rest = xp.where(is_point, 0, (centre.astype(float) - rounded).astype(origin.dtype))
     require(
         xp.abs(rest) / (offsets[..., -1] - offsets[..., 0]),

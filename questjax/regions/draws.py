@@ -3,17 +3,19 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from questjax.densities.arguments import is_traced, require
 from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis, namespace
+from questjax.densities.draws.containers import Axis
 from questjax.densities.draws.estimate import Estimate, estimate
 from questjax.densities.draws.inputs import Bounds, Draws
 from questjax.densities.draws.smoothing import NARROWEST
 from questjax.densities.kernel import on_nodes
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha
+from questjax.runtime.host import namespace, to_device
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
@@ -61,7 +63,7 @@ def hdr_of_draws(
     found = estimate(checked, circular=circular, skip_nan=skip_nan, counting=True)
     region = _regions(found, alpha, max_intervals)
     if centre is None:
-        return containers.to_device(region)
+        return to_device(region)
     if is_traced(region):
         raise ValueError(
             "draws lie too far from zero for float32 under jit, vmap or grad: "
@@ -70,7 +72,7 @@ def hdr_of_draws(
     # float32 could not tell these ends apart, so they stay on the host.
     centre = centre.reshape(centre.shape[:-1] + (1,) * (np.ndim(alpha) + 2))
     ends = centre + np.asarray(region.intervals, np.float64)
-    return containers.to_device(region)._replace(intervals=ends)
+    return to_device(region)._replace(intervals=ends)
 
 
 def margin(draws: Draws, centre: np.ndarray | None, alpha: ArrayLike) -> Margin:
@@ -91,9 +93,9 @@ def _regions(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
     region = Region(*map(xp.asarray, region))
     axes = tuple(range(rank, region.volume.ndim))
     found = Estimate(*(xp.expand_dims(a, axes) for a in found))
+    too_fine = region.volume < FINEST * (found.offsets[..., -1] - found.offsets[..., 0])
     if found.atoms.shape[-1]:
         region = _where(found.whole, _counted(region), _with_points(region, found))
-    too_fine = region.volume < FINEST * (found.offsets[..., -1] - found.offsets[..., 0])
     failed = xp.isnan(region.volume) | (too_fine & xp.isfinite(region.threshold))
     require(
         failed,
@@ -122,7 +124,8 @@ def _with_points(region: Region, found: Estimate) -> Region:
     is_point = is_at.any(-1, keepdims=True)
     ends = xp.where(is_point, xp.where(is_at, atoms, -np.inf).max(-1, keepdims=True), ends)
     only_points = is_point[..., 0, 0] & (is_point | xp.isnan(ends)).all((-1, -2))
-    volume = region.volume - found.needle * is_point.sum((-1, -2), dtype=ends.dtype)
+    needles = xp.where(is_point, xp.diff(region.intervals), 0).sum((-1, -2))
+    volume = xp.maximum(region.volume - (needles if xp is np else lax.stop_gradient(needles)), 0)
     # Far from zero a needle may be so wide that it hardly rises above the rest.
     is_low = found.lowest < 2 * region.threshold
     volume = xp.where(only_points, 0, xp.where(is_low, np.nan, volume))

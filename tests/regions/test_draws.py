@@ -365,6 +365,24 @@ def test_under_transforms_a_bad_row_spoils_only_itself(rng):
     assert_allclose((slopes * draws)[:2].sum(-1), volumes[:2], rtol=1e-2)
 
 
+def test_a_new_shape_compiles_nothing(rng):
+    qj.hdr_of_draws(rng.normal(size=1000), 0.1)
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        qj.hdr_of_draws(rng.normal(size=(7, 11, 873)), [0.1, 0.2, 0.5])
+        qj.KernelDensity(rng.normal(size=(513, 5)), axis=0)
+        assert not events
+        jax.jit(lambda: 0)()
+        assert events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def test_under_jit_the_draws_are_not_padded_and_the_regions_are_the_same(rng):
     normal = rng.normal(size=600)
     rows = [normal, np.maximum(normal, 0), rng.poisson(2, 600), rng.poisson(60, 600), 0 * normal]

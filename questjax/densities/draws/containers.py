@@ -8,7 +8,6 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,7 +28,7 @@ class Scalars(NamedTuple):
     weights: Any
 
     def stacked(self) -> Any:
-        return namespace(self.values).concatenate(self.values)
+        return (jnp if is_traced(self.values) else np).concatenate(self.values)
 
     def rows(self) -> list[Any]:
         return [row for variable in self.values for row in variable]
@@ -52,11 +51,6 @@ class Scalars(NamedTuple):
         ]
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy, which compiles nothing for a new shape, unless one of `arrays` is traced."""
-    return jnp if is_traced(arrays) else np
-
-
 def numbers(value: Any, name: str) -> Any:
     """`value` as a real array, on the host unless it is traced. Missing entries are NaN."""
     if isinstance(value, np.ma.MaskedArray):
@@ -64,7 +58,7 @@ def numbers(value: Any, name: str) -> Any:
     elif _is_nullable(value):
         value = value.to_numpy(float, na_value=np.nan) if value.hasnans else value.to_numpy()
     try:
-        array = namespace(value).asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
@@ -206,8 +200,3 @@ def _weights_last(weights: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -
             f"not {weights.shape}"
         )
     return weights.ravel()
-
-
-def to_device(arrays: Any) -> Any:
-    """NumPy's results as JAX arrays, without the compilation that `jnp.asarray` may cost."""
-    return jax.tree.map(lambda a: a if is_traced(a) else jax.device_put(a), arrays)

@@ -14,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from questjax.densities.arguments import is_traced
 from questjax.densities.draws import heaps, nodes, rows
-from questjax.densities.draws.containers import namespace
 from questjax.densities.draws.inputs import Draws, floats
 from questjax.densities.draws.rows import Sorted
 from questjax.densities.draws.sample import Sample, describe
 from questjax.densities.draws.smoothing import NARROWEST, smooth
 from questjax.runtime.batching import Rows, map_rows
 from questjax.runtime.compiling import compiled
+from questjax.runtime.host import is_plain, namespace
 
 # The most rows in a chunk, and the most draws: on a CPU what stays in the cache, elsewhere what
 # fills the cores.
@@ -74,14 +73,13 @@ def _on_line(draws: Draws, circular: bool, skip_nan: bool, counting: bool) -> Es
     most, room = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
     count, chunk = math.prod(shape), min(max(room // rows.capacity(length), 1), most)
 
-    if is_traced((draws, jnp.negative(0))) or not count:
+    if not (count and is_plain(draws)):
 
-        def kernel(_: Rows, draws: Draws) -> Estimate:
+        def traced(_: Rows, draws: Draws) -> Estimate:
             ordered = rows.padded(rows.sort(draws, circular, skip_nan), max(length, rows.SHORTEST))
             return _tied_chunk(rows.weighted(ordered), counting)
 
-        first, *others = jax.tree.map(jnp.asarray, draws)
-        return map_rows(lambda at, *a: kernel(at, Draws(*a)), shape, first, *others, chunk=chunk)
+        return map_rows(traced, shape, jax.tree.map(jnp.asarray, draws), chunk=chunk)
 
     flat = jax.tree.map(
         lambda a: np.broadcast_to(a, shape + a.shape[-1:]).reshape(count, -1), draws
@@ -89,16 +87,12 @@ def _on_line(draws: Draws, circular: bool, skip_nan: bool, counting: bool) -> Es
     ordered = rows.sort(flat, circular, skip_nan)
     tied = heaps.are_possible(ordered)
 
-    def run(start: int) -> Estimate:
-        # The last chunk repeats a row, since a shorter one would be compiled separately.
-        index = np.minimum(np.arange(start, start + chunk), count - 1)
-        part = rows.padded(jax.tree.map(lambda a: a[index], ordered), rows.capacity(length))
+    def plain(_: Rows, part: Sorted) -> Estimate:
+        part = rows.padded(part, rows.capacity(length))
         return _tied_chunk(rows.weighted(part), np.bool_(counting)) if tied else _chunk(part)
 
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1:]),
-        *map(run, range(0, count, chunk)),
-    )
+    ordered = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), ordered)
+    return map_rows(plain, shape, ordered, chunk=chunk)
 
 
 @compiled()

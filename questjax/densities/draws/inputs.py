@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from questjax.densities.arguments import common_shape, is_traced, require
-from questjax.densities.draws.containers import namespace, numbers
+from questjax.densities.draws.containers import numbers
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -114,7 +114,7 @@ def _is_whole(draws: Any, weights: Any) -> Any:
     """For each row, whether it has an integer type, or floats that are whole and not all equal."""
     if draws.dtype.kind in "iu":
         return np.ones((1,), bool)
-    xp = namespace(draws, weights)
+    xp = jnp if is_traced((draws, weights)) else np
     ignored = xp.isnan(draws) if weights is None else xp.isnan(draws) | (weights == 0)
     whole = ((draws == xp.round(draws)) | ignored).all(-1, keepdims=True)
     if xp is np and not whole.any():

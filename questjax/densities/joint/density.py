@@ -19,6 +19,8 @@ from questjax.densities.draws.inputs import Bounds
 from questjax.densities.joint import cleaning, kernels, matching
 from questjax.densities.joint.kernels import MOST_IMAGES
 from questjax.densities.ordered import Ordered
+from questjax.runtime.compiling import compiled
+from questjax.runtime.host import namespace, to_device
 
 # Kernels are evaluated in blocks of this many, and empty blocks are skipped.
 BLOCK = 8
@@ -90,8 +92,8 @@ class JointKernelDensity(Ordered):
             found = jax.pure_callback(fit, Fit(*like), draws, weights, vmap_method="broadcast_all")
         else:
             found = fit(draws, weights, strict=True)
-        vars(self).update(containers.to_device(found)._asdict())
-        self.low, self.high = containers.to_device((low.astype(dtype), high.astype(dtype)))
+        vars(self).update(to_device(found)._asdict())
+        self.low, self.high = to_device((low.astype(dtype), high.astype(dtype)))
         self.bounded = tuple(zip(*np.isfinite([low, high]).tolist(), strict=True))
         super().__init__(batch_shape=shape, event_shape=low.shape, validate_args=False)
 
@@ -121,13 +123,13 @@ class JointKernelDensity(Ordered):
         return self.moments[..., 1, :]
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return _log_prob(self, jnp.asarray(value, self.loc.dtype))
+        return _log_prob(self, namespace(value).asarray(value, self.loc.dtype))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _sample(self, key, tuple(sample_shape))
+        return _sample(self, key, sample_shape=tuple(sample_shape))
 
 
-@jax.jit
+@compiled(small_loops=False)
 def _log_prob(p: JointKernelDensity, y: Array) -> Array:
     level = _level(p, y)
     outside = ((y < p.low) | (y > p.high) | jnp.isinf(y)).any(-1)
@@ -167,7 +169,7 @@ def _correction(p: JointKernelDensity, level: Array) -> Array:
     return p.corrections[..., 0] + (along * jnp.diff(p.corrections)).sum(-1)
 
 
-@functools.partial(jax.jit, static_argnames="sample_shape")
+@compiled("sample_shape", small_loops=False)
 def _sample(p: JointKernelDensity, key: Array, sample_shape: tuple[int, ...]) -> Array:
     """Draws from the folded kernels, each accepted in proportion to its correction."""
     p = lax.stop_gradient(p)
@@ -189,7 +191,7 @@ def _sample(p: JointKernelDensity, key: Array, sample_shape: tuple[int, ...]) ->
         y = jnp.vectorize(draw, signature="(),(d),(k),(k,d),(k,d,d)->(d)")(
             share, jax.random.normal(normal, found.shape, dtype), p.weights, p.loc, p.inverse_root
         )
-        y = kernels.folded(y, p.low, p.high)
+        y = kernels.folded(y, p.low, p.high, jnp)
         # A bad row's NaN is never rejected, so the loop ends.
         rejected = jnp.log(chance) > _correction(p, _level(p, y)) - p.corrections.max(-1)
         return key, jnp.where(done[..., None], found, y), done | ~rejected

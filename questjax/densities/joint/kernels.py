@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from questjax.densities.draws.containers import namespace
-
 # The most kernels, and the most mirror images of them, themselves included.
 MOST_KERNELS = 64
 MOST_IMAGES = 256
@@ -97,9 +95,8 @@ def fit(
     return kernels, gain / worth.sum()
 
 
-def folded(points: Any, low: Any, high: Any) -> Any:
+def folded(points: Any, low: Any, high: Any, xp: Any = np) -> Any:
     """`points` (..., coordinate), mirrored at the bounds until they lie within them."""
-    xp = namespace(points, low, high)
     width = high - low
     both = xp.isfinite(width)
     start, turn = xp.where(both, low, 0), 2 * xp.where(both, width, 1)
