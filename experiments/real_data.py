@@ -1,5 +1,6 @@
 """Calibrated regions against other conformal methods, and every score's AURC, on real tables."""
 
+import logging
 import time
 import warnings
 from dataclasses import dataclass
@@ -207,5 +208,7 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
+    # MAPIE would otherwise turn on every library's progress messages.
+    logging.basicConfig(level=logging.WARNING)
     with plain_errors(resumes=True):
         main(tyro.cli(Options, description=__doc__))

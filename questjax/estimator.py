@@ -23,7 +23,7 @@ from questjax.tasks.scoring.coverage import Coverage
 from questjax.tasks.scoring.fitting import MIN_ROWS, SEED_LIMIT, fit_table
 from questjax.tasks.scoring.joint import Joint
 from questjax.tasks.scoring.storage import load_fit, save_fit
-from questjax.tasks.scoring.table_fit import TableFit, new_inputs, without_padding
+from questjax.tasks.scoring.table_fit import TableFit, new_inputs
 from questjax.tasks.scoring.training import check_alpha, is_known, prepare, values_of
 
 __all__ = ["Coverage", "RegionRegressor", "Regions"]
@@ -80,7 +80,7 @@ class RegionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The region of each row, for the estimator's `alpha` or any other."""
         with self._inputs(X) as (fit, x):
             regions = fit.regions(x, self._alpha(alpha))
-        return Regions(regions["volume"].astype(float), without_padding(regions["intervals"]))
+        return Regions(regions["volume"].astype(float), regions["intervals"])
 
     def covers(self, X: Any, y: Any, alpha: float | None = None) -> np.ndarray:
         """Whether each row's region holds its outcome in `y`."""

@@ -1,6 +1,7 @@
 """Other people's methods for intervals: for each, how to fit it and how to read its band."""
 
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from typing import Any
 
@@ -52,7 +53,8 @@ def ngboost(fits: Fits, x: np.ndarray, y: np.ndarray, new_x: np.ndarray) -> Ends
     def fit(x: np.ndarray, y: np.ndarray) -> Any:
         # At its default rate of 0.01 the 500 rounds often end before the early stop.
         settings = {"learning_rate": 0.05, "early_stopping_rounds": 20, "random_state": 0}
-        return NGBRegressor(validation_fraction=VALIDATION, verbose=False, **settings).fit(x, y)
+        with redirect_stdout(None):
+            return NGBRegressor(validation_fraction=VALIDATION, **settings).fit(x, y)
 
     def band(fitted: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         normal = fitted.pred_dist(x, max_iter=fitted.best_val_loss_itr + 1).params

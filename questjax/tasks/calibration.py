@@ -5,7 +5,6 @@ that all but a share alpha of them reach holds a new outcome with probability at
 provided that the held-out rows and the new one are exchangeable.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,8 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.densities.arguments import as_float, is_traced, require
+from questjax.densities.arguments import as_float, as_floats, require
+from questjax.runtime import host
 
 __all__ = [
     "CalibratedRegion",
@@ -56,10 +56,13 @@ def conformity(p: Distribution, y: ArrayLike, *, max_intervals: int = MAX_INTERV
     units of the region's volume. So a model that is far too sure still gets finite regions.
     """
     level, widest = qj.hdr_level(p, y), qj.hdr(p, MIN_LEVEL, max_intervals=max_intervals)
-    y = as_float(y)[..., None]
-    beyond = jnp.maximum(widest.intervals[..., 0] - y, y - widest.intervals[..., 1])
-    distance = jnp.maximum(jnp.nanmin(beyond, axis=-1), 0)
-    return jnp.where(level < MIN_LEVEL, MIN_LEVEL - distance / widest.volume, level)
+    level, widest, y = host.to_host((level, widest, as_float(y)))
+    xp, y = host.namespace(level), y[..., None]
+    beyond = xp.maximum(widest.intervals[..., 0] - y, y - widest.intervals[..., 1])
+    distance = xp.maximum(xp.where(xp.isnan(beyond), np.inf, beyond).min(-1), 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        continued = MIN_LEVEL - distance / widest.volume
+    return host.to_device(xp.where(level < MIN_LEVEL, continued, level))
 
 
 def cutoff(held_out: Float[ArrayLike, " row"], alpha: ArrayLike = 0.1) -> Array:
@@ -108,21 +111,21 @@ def calibrated_region(
     if step is not None:
         require(step, lambda s: np.isfinite(s) & (s > 0), "step must be finite and positive")
     require(cutoff, lambda c: c <= 1, "cutoff must be a conformity: at most 1, and not NaN")
-    level = as_float(cutoff) - TIE_SLACK
-    region = qj.hdr(p, jnp.maximum(level, MIN_LEVEL), max_intervals=max_intervals)
-    margin = region.volume * jnp.broadcast_to(
-        jnp.maximum(MIN_LEVEL - level, 0), region.volume.shape
-    )
-    intervals = region.intervals + jnp.stack([-margin, margin], axis=-1)[..., None, :]
+    level = host.to_host(as_float(cutoff)) - TIE_SLACK
+    alpha = host.namespace(level).maximum(level, MIN_LEVEL)
+    region = host.to_host(qj.hdr(p, alpha, max_intervals=max_intervals))
+    xp = host.namespace(region, step)
+    margin = region.volume * xp.broadcast_to(alpha - level, region.volume.shape)
+    intervals = region.intervals + xp.stack([-margin, margin], axis=-1)[..., None, :]
     step = 1.0 if step is None and p.support.is_discrete else step
     if step is not None:
-        if not is_traced((bounds, step)) and np.subtract(*_on_steps(bounds, step, np)) > 0:
+        if not host.is_traced((bounds, step)) and np.subtract(*_on_steps(bounds, step, np)) > 0:
             raise ValueError(f"bounds {bounds} hold no multiple of the step, {step:g}")
         # The region may fall between two values. The one nearest to the mode always belongs.
-        nearest = jnp.round(qj.mode(p) / step) * step
+        nearest = xp.round(host.to_host(qj.mode(p)) / step) * step
         nearest = nearest.reshape(nearest.shape + (1,) * (level.ndim + 2))
-        nearest = jnp.where(jnp.isnan(intervals[..., :1, :]), jnp.nan, nearest)
-        intervals = jnp.concatenate([intervals, nearest], axis=-2)
+        nearest = xp.where(xp.isnan(intervals[..., :1, :]), np.nan, nearest)
+        intervals = xp.concatenate([intervals, nearest], axis=-2)
     return possible_part(intervals, bounds, step)
 
 
@@ -161,30 +164,26 @@ def worst_tenth(
     return marked
 
 
-@jax.jit
-@partial(jnp.vectorize, excluded=(1, 2), signature="(piece,2)->(),(piece,2)")
-def _possible_part(intervals: Array, bounds: Array, step: Array | None) -> tuple[Array, Array]:
-    # A piece beyond a bound becomes the bound itself, the possible value that is nearest to it.
-    if step is None:
-        low, high = jnp.clip(intervals, bounds[0], bounds[1]).T
-    else:
-        first, last = _on_steps(bounds, step, jnp)
-        low, high = _on_steps(jnp.clip(intervals, first * step, last * step).T, step, jnp)
-        # Each value stands for its cell.
-        low, high = jnp.where((low <= high) & (first <= last), low - 0.5, jnp.nan), high + 0.5
-    low, high = _union(low, high)
-    volume = jnp.where(jnp.isnan(intervals).all(), jnp.nan, jnp.nansum(high - low))
-    if step is not None:
-        volume, low, high = volume * step, (low + 0.5) * step, (high - 0.5) * step
-    return volume, jnp.stack([low, high], axis=-1)
-
-
 def possible_part(
     intervals: ArrayLike, bounds: tuple[float, float], step: float | None
 ) -> CalibratedRegion:
     """The union of `intervals`, cut to the values that an outcome can take."""
-    intervals = as_float(intervals)
-    return CalibratedRegion(*_possible_part(intervals, jnp.array(bounds, intervals.dtype), step))
+    xp, pieces = host.namespace(intervals, bounds, step), as_floats(intervals)[0]
+    limits, ends = xp.asarray(bounds, pieces.dtype), xp.moveaxis(pieces, -1, 0)
+    # A piece beyond a bound becomes the bound itself, the possible value that is nearest to it.
+    if step is None:
+        low, high = xp.clip(ends, limits[0], limits[1])
+    else:
+        unit = xp.asarray(step, pieces.dtype)
+        first, last = _on_steps(limits, unit, xp)
+        low, high = _on_steps(xp.clip(ends, first * unit, last * unit), unit, xp)
+        # Each value stands for its cell.
+        low, high = xp.where((low <= high) & (first <= last), low - 0.5, np.nan), high + 0.5
+    low, high = _union(low, high, xp)
+    volume = xp.where(xp.isnan(pieces).all((-2, -1)), np.nan, xp.nansum(high - low, -1))
+    if step is not None:
+        volume, low, high = volume * unit, (low + 0.5) * unit, (high - 0.5) * unit
+    return CalibratedRegion(*host.to_device((volume, xp.stack([low, high], axis=-1))))
 
 
 def _on_steps(ends: Any, step: Any, xp: Any) -> tuple[Any, Any]:
@@ -192,18 +191,16 @@ def _on_steps(ends: Any, step: Any, xp: Any) -> tuple[Any, Any]:
     return xp.ceil(ends[0] / step - STEP_SLACK), xp.floor(ends[1] / step + STEP_SLACK)
 
 
-def _union(low: Array, high: Array) -> tuple[Array, Array]:
-    """Disjoint ascending pieces from pieces in any order. A NaN `low` marks an absent one."""
-    present, place = ~jnp.isnan(low), jnp.arange(len(low))
-    # The pieces are few, so comparing all pairs is quicker than a sort.
-    earlier = (low[None] < low[:, None]) | (low[None] == low[:, None]) & (
-        place[None] < place[:, None]
-    )
-    starts = present & ~(earlier & (high[None] >= low[:, None])).any(1)
-    group = (starts[None] & (low[None] <= low[:, None])).sum(1) - 1
-    inside = present[None] & (group[None] == place[:, None])
-    low, high = (jnp.where(inside, end[None], jnp.nan) for end in (low, high))
-    return jnp.nanmin(low, axis=1), jnp.nanmax(high, axis=1)
+def _union(low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
+    """Disjoint ascending pieces from pieces in any order. A NaN `low` marks an absent one.
+
+    With the lows and the highs each sorted, there is a gap wherever a high is below the next low.
+    """
+    low, high = xp.sort(low, -1), xp.sort(xp.where(xp.isnan(low), np.nan, high), -1)
+    bridged, edge = high[..., :-1] >= low[..., 1:], xp.zeros_like(low[..., :1], bool)
+    low = xp.where(xp.concatenate([edge, bridged], -1), np.nan, low)
+    high = xp.where(xp.concatenate([bridged, edge], -1), np.nan, high)
+    return xp.sort(low, -1), xp.sort(high, -1)
 
 
 def _checked(held_out: ArrayLike) -> Array:

@@ -122,6 +122,15 @@ def test_the_worst_tenth_finds_a_weak_spot_and_invents_none():
         assert marked.mean() == pytest.approx(0.1, abs=0.01)
 
 
+def test_under_jit_regions_are_the_same():
+    def region(y):
+        p = dist.Poisson(6.0)
+        return calibrated_region(p, cutoff(conformity(p, y), 0.1), bounds=(0.5, 30))
+
+    y = stats.nbinom.ppf(RANKS, 3, 1 / 3)
+    np.testing.assert_array_equal(jax.jit(region)(y).intervals, region(y).intervals)
+
+
 def test_under_jit_bad_input_is_nan():
     assert np.isnan(jax.jit(cutoff)(np.array([0.1, NAN, 0.3]), 0.5))
     assert np.isnan(jax.jit(cutoff)(np.array([0.1, 0.2, 0.3]), 1.5))

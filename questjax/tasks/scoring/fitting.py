@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from questjax.models import Fitted, Model, Networks
-from questjax.tasks.scoring.blocks import Columns, is_x64, joined, log, taken
+from questjax.tasks.scoring.blocks import Columns, joined, log, taken
 from questjax.tasks.scoring.coverage import (
     Calibration,
     Coverage,
@@ -86,7 +86,7 @@ def fit_table(
         outcomes=training.outcomes,
         model=model,
         fitted=fits[id(masks[-1])],
-        x64=is_x64(),
+        x64=bool(jax.dtypes.canonicalize_dtype(float) == np.float64),
         alpha=float(alpha),
         calibration=calibration,
         coverage=held_out.coverage,

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
@@ -13,13 +12,13 @@ from questjax.models import Fitted
 from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import MIN_LEVEL, TIE_SLACK
 from questjax.tasks.scoring.blocks import Columns, in_blocks
-from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+from questjax.tasks.scoring.outcomes import block_uncertainties, mode_of, offset_of, rounding_scale
 from questjax.tasks.scoring.outlines import outline
 
 # Beyond three dimensions the engine has only Monte Carlo estimates, and no modes.
 MAX_TARGETS = 3
-# A row costs many times what it does on the line, so a few rows should not pay for many.
-BLOCK = 16
+# Densities are evaluated on this many rows at a time, so that one program serves all.
+EVALUATED = 512
 # Outcomes are flat if their thinnest direction has less than this share of a target's spread.
 MIN_THICKNESS = 1e-3
 
@@ -34,11 +33,11 @@ class Joint(NamedTuple):
         return []
 
     def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
-        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset), size=BLOCK)
+        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset))
         return columns | {"conformity": columns["level"].copy()}
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
-        modes = in_blocks(_modes, fitted, x, size=BLOCK)["mode"].astype(float)
+        modes = in_blocks(mode_of, fitted, x)["mode"].astype(float)
         scale = rounding_scale(np.abs(modes) / 10)
         return np.round((modes + self.offset) * scale) / scale
 
@@ -49,12 +48,12 @@ class Joint(NamedTuple):
                 "too many held-out outcomes lie beyond it: choose a larger alpha"
             )
         level = least - TIE_SLACK
-        columns = in_blocks(lambda members: _regions(members, level), fitted, x, size=BLOCK)
+        columns = in_blocks(lambda members: _regions(members, level), fitted, x)
         return columns | {"intervals": np.empty((len(x), 0, 2))}
 
     def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
-        heights = in_blocks(_heights, fitted, x, np.nan_to_num(y - self.offset))["height"]
-        return (heights >= regions["floor"]) & ~np.isnan(y).any(1)
+        heights = in_blocks(_heights, fitted, x, np.nan_to_num(y - self.offset), size=EVALUATED)
+        return (heights["height"] >= regions["floor"]) & ~np.isnan(y).any(1)
 
     def shapes(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
         if len(self.offset) != 2:
@@ -63,7 +62,7 @@ class Joint(NamedTuple):
         return [[[ring.tolist() for ring in polygon] for polygon in row] for row in outlines]
 
     def uncertainties(self, fitted: Fitted, x: np.ndarray, alpha: float) -> Columns:
-        return in_blocks(lambda m: block_uncertainties(m, m, alpha), fitted, x, size=BLOCK)
+        return in_blocks(lambda m: block_uncertainties(m, m, alpha), fitted, x)
 
     def outlines(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
         """For each row, its polygons: each a closed outer ring, and then a ring for each hole."""
@@ -84,21 +83,14 @@ def describe_joint(y: np.ndarray, names: Sequence[Hashable]) -> Joint:
     return Joint(tuple(offset_of(y).tolist()))
 
 
-@compiled()
-def _levels(members: Distribution, y: jax.Array) -> dict:
+def _levels(members: Distribution, y: np.ndarray) -> dict:
     return {"level": qj.hdr_level(qj.predictive(members), y)}
 
 
-@compiled()
-def _modes(members: Distribution) -> dict:
-    return {"mode": qj.mode(qj.predictive(members))}
-
-
-@compiled()
 def _regions(members: Distribution, level: float) -> dict:
     """Each row's `volume`, and the `floor` of its log density."""
     region = qj.hdr(qj.predictive(members), level)
-    return {"volume": region.volume, "floor": jnp.log(region.threshold)}
+    return {"volume": region.volume, "floor": np.log(region.threshold)}
 
 
 @compiled()

@@ -7,7 +7,6 @@ from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.models import Fitted
-from questjax.runtime.compiling import compiled
 from questjax.tasks.scoring.blocks import Columns
 
 # Outcomes further from 0 than this many standard deviations are moved there for the model.
@@ -64,7 +63,10 @@ def miss_window(y: np.ndarray) -> np.ndarray:
     return WINDOW * np.nanstd(y, axis=0)
 
 
-@compiled()
+def mode_of(members: Distribution) -> dict:
+    return {"mode": qj.mode(qj.predictive(members))}
+
+
 def block_uncertainties(members: Distribution, judged: Distribution, alpha: float) -> dict:
     """The measures of `members`, and the score of the mode of those that are `judged`."""
     return qj.uncertainty(members, alpha=alpha).local._asdict() | {"score": qj.mode_risk(judged)}

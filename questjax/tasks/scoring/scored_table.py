@@ -19,7 +19,6 @@ from questjax.tasks.scoring.table_fit import (
     new_inputs,
     new_outcomes,
     warn_of_unresolved,
-    without_padding,
 )
 from questjax.tasks.scoring.training import Training, is_known, prepare
 
@@ -107,7 +106,7 @@ def fit_and_score(
         frame.insert(0, "scored", x is None or place == 1)
     scored = ScoredTable(
         beside(table if new is None else new, results, fit.targets, notes),
-        without_padding(results["intervals"]),
+        results["intervals"],
         pd.concat(frames, ignore_index=True),
         fit.encoding.columns,
         (*fit.notes, *notes),

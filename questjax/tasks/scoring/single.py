@@ -2,18 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.densities import mixtures
 from questjax.models import Fitted
-from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import calibrated_region, conformity, possible_part
-from questjax.tasks.scoring.blocks import Columns, in_blocks
-from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+from questjax.tasks.scoring.blocks import Columns, in_blocks, without_padding
+from questjax.tasks.scoring.outcomes import block_uncertainties, mode_of, offset_of, rounding_scale
 
 # A target is counted if its middle half spans at most this many steps. Finer steps hardly show.
 MAX_STEPS_IN_MIDDLE = 100
@@ -25,6 +22,8 @@ HEAP_SHARE, HEAP_EXCESS = 0.05, 5
 # A model gives a heap a spike, which is the highest peak however little mass it has. So modes are
 # judged after a blur by this share of the other values' middle half, at which mass decides.
 HEAP_BLUR = 0.1
+# Far out, each narrow component of each member can be a piece of its own.
+MAX_PIECES = 64
 TINY = float(np.finfo(np.float32).tiny)
 
 
@@ -55,7 +54,7 @@ class Single(NamedTuple):
         return columns
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
-        found = in_blocks(lambda members: _modes(self._judged(members)), fitted, x)["mode"]
+        found = in_blocks(lambda members: mode_of(self._judged(members)), fitted, x)["mode"]
         # Seven digits are all that float32 has.
         modes = self.restore(found, np.abs(found) / 10 + TINY)
         for heap in self.heaps:
@@ -65,15 +64,20 @@ class Single(NamedTuple):
     def regions(self, fitted: Fitted, x: np.ndarray, least: float) -> Columns:
         bounds = self.bounds[0] - self.offset, self.bounds[1] - self.offset
 
-        def measure(members: Distribution, heap: np.ndarray | None = None) -> dict:
-            return _regions(members, least, bounds, self.step, heap)
+        def measure(members: Distribution, heap: np.ndarray) -> dict:
+            p = qj.predictive(members)
+            volume, intervals = calibrated_region(
+                p, least, bounds=bounds, step=self.step, max_intervals=MAX_PIECES
+            )
+            if self.heaps:
+                point = np.stack([heap, heap], axis=-1)[:, None]
+                pieces = np.concatenate([np.asarray(intervals), point], axis=1)
+                volume, intervals = possible_part(pieces, bounds, self.step)
+            return {"volume": volume, "intervals": without_padding(np.asarray(intervals))}
 
-        if self.heaps:
-            modes = self.modes(fitted, x)
-            heaps = np.where(np.isin(modes, self.heaps), modes - self.offset, np.nan)
-            columns = in_blocks(measure, fitted, x, heaps)
-        else:
-            columns = in_blocks(measure, fitted, x)
+        modes = self.modes(fitted, x) if self.heaps else np.full(len(x), np.nan)
+        heaps = np.where(np.isin(modes, self.heaps), modes - self.offset, np.nan)
+        columns = in_blocks(measure, fitted, x, heaps)
         intervals = self.restore(columns["intervals"], columns["volume"][:, None, None])
         return columns | {"intervals": intervals}
 
@@ -104,8 +108,11 @@ class Single(NamedTuple):
         return restored + 0.0
 
     def _judged(self, members: Distribution) -> Distribution:
-        """The members by which modes are found and scored."""
-        return _blurred(members, self.blur) if self.heaps else members
+        """The members by which modes are found and scored. Only normals can be blurred."""
+        if not self.heaps or not mixtures.is_gaussian_mixture(members):
+            return members
+        weights, loc, scale = mixtures.normal_components(members)
+        return qj.GaussianMixture(weights, loc, np.hypot(scale, self.blur))
 
 
 def describe_single(y: np.ndarray) -> Single:
@@ -141,30 +148,6 @@ def _step(y: np.ndarray, values: np.ndarray) -> float | None:
     return None
 
 
-@compiled()
-def _levels(members: Distribution, y: jax.Array) -> dict:
+def _levels(members: Distribution, y: np.ndarray) -> dict:
     p = qj.predictive(members)
-    return {"level": qj.hdr_level(p, y), "conformity": conformity(p, y)}
-
-
-@compiled()
-def _blurred(members: Distribution, blur: float) -> Distribution:
-    """Mixtures of normals plus normal noise of scale `blur`. Other families stay as they are."""
-    if not mixtures.is_gaussian_mixture(members):
-        return members
-    weights, loc, scale = mixtures.normal_components(members)
-    return qj.GaussianMixture(weights, loc, jnp.hypot(scale, blur))
-
-
-@compiled()
-def _modes(members: Distribution) -> dict:
-    return {"mode": qj.mode(qj.predictive(members))}
-
-
-@compiled()
-def _regions(members: Distribution, least: float, bounds: tuple, step: Any, heap: Any) -> dict:
-    region = calibrated_region(qj.predictive(members), least, bounds=bounds, step=step)
-    if heap is not None:
-        point = jnp.stack([heap, heap], axis=-1)[:, None]
-        region = possible_part(jnp.concatenate([region.intervals, point], axis=1), bounds, step)
-    return region._asdict()
+    return {"level": qj.hdr_level(p, y), "conformity": conformity(p, y, max_intervals=MAX_PIECES)}

@@ -91,8 +91,3 @@ def new_outcomes(targets: tuple[Hashable, ...], table: Any, notes: list[str]) ->
 def warn_of_unresolved(volume: np.ndarray) -> None:
     if unresolved := np.isnan(volume).sum():
         warnings.warn(f"rows whose density is unresolved ({unresolved:,}) get NaN", stacklevel=4)
-
-
-def without_padding(intervals: np.ndarray) -> np.ndarray:
-    """`intervals` with no more pieces than some row has."""
-    return intervals[:, ~np.isnan(intervals).all(axis=(0, 2))]

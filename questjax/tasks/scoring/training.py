@@ -18,6 +18,7 @@ from questjax.data.encoding import (
 )
 from questjax.data.tables import Table
 from questjax.data.tables.reading import Dialect
+from questjax.tasks.calibration import MIN_LEVEL
 from questjax.tasks.scoring.folds import FOLDS
 from questjax.tasks.scoring.joint import MAX_TARGETS, describe_joint
 from questjax.tasks.scoring.outcomes import Outcomes
@@ -54,6 +55,8 @@ def prepare(
     check_alpha(alpha)
     frame = as_frame(values_of(table))
     names, y = _targets(frame, target)
+    if y.ndim > 1 and alpha <= MIN_LEVEL:
+        raise ValueError(f"with several targets alpha must be above {MIN_LEVEL:g}, not {alpha:g}")
     known = is_known(y)
     y[~known] = np.nan
     _require_rows(y[known], alpha, min_rows)
