@@ -106,7 +106,7 @@ def rebuild(
         if any(item is value for item in items):
             return value
         name = name if type(value) in (list, tuple) else ""
-        return tree.unflatten([attribute(item, owner, name, inner) for item in items])
+        return jax.tree.unflatten(tree, [attribute(item, owner, name, inner) for item in items])
 
     return distribution(p, 0)
 

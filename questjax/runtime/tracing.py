@@ -109,7 +109,8 @@ def _compile(lowered: Any, inputs: int) -> Callable:
     if "callback" in text or signature.count("%arg") != inputs:
         return lowered.compile()
     name = hashlib.sha256(f"{lowered.args_info}{text}".encode()).digest()
-    executable = _programs[name] = _programs.pop(name, None) or lowered.compile()
+    known = _programs.pop(name) if name in _programs else lowered.compile()
+    _programs[name] = known
     if len(_programs) > KEPT_PROGRAMS:
         _programs.popitem(last=False)
-    return executable
+    return known
