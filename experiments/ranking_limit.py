@@ -21,7 +21,8 @@ from common.splits import fit_split
 def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.ndarray) -> np.ndarray:
     """The posterior mean of (mode − branch)² / 2σ² at the rows `at`, under a flat prior."""
     inverse = np.linalg.inv(basis.T @ basis)
-    bias = (mode - at @ inverse @ basis.T @ y) / synthetic.PEAK_SCALE
+    width = float(synthetic.conditional("bimodal", 0.0).scale[0])
+    bias = (mode - at @ inverse @ basis.T @ y) / width
     return (bias**2 + np.einsum("ij,jk,ik->i", at, inverse, at)) / 2
 
 

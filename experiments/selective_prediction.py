@@ -4,10 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal, get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import tyro
@@ -16,7 +14,6 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import questjax as qj
-from questjax import GaussianMixture as Mixture
 from questjax import plot
 from questjax.data import synthetic
 from questjax.models import Model
@@ -25,9 +22,11 @@ from questjax.tasks import selective
 from common.exits import plain_errors
 from common.runs import Run, mean_and_error, write_csv, write_png
 from common.setups import ModelName, model_of_run
-from common.splits import TEST_ROWS, TRAIN_ROWS, fit_split
+from common.splits import DATASETS, TEST_ROWS, TRAIN_ROWS, Dataset, fit_split
 
 ALPHA = 0.1
+# Every row needs a mode, and the default leaves a few rows in the plane unresolved.
+PLANE_RESOLUTION = 4.0
 FAMILIES = ("variance", "entropy", "local", "integrated")
 # The measures that are compared under each stand-in for the true density.
 MEASURES = {
@@ -43,7 +42,6 @@ DIAGNOSTICS = {
     "unresolved": "Scores that were NaN, and ranked last",
 }
 
-Dataset = Literal["gaussian", "skewed", "bimodal"]
 Results = dict[str, np.ndarray]
 
 
@@ -51,8 +49,8 @@ Results = dict[str, np.ndarray]
 class Options(Run):
     model: ModelName = "experts"
     """The model whose modes are predicted."""
-    datasets: tuple[Dataset, ...] = get_args(Dataset)
-    """The data sets to run on."""
+    datasets: tuple[Dataset, ...] = ("gaussian", "skewed", "bimodal")
+    """The data sets to run on. bimodal_2d has two outcomes, and needs --model networks."""
 
 
 def totals(members: dist.Distribution, truth: dist.Distribution | None) -> dict[str, Array]:
@@ -61,30 +59,34 @@ def totals(members: dist.Distribution, truth: dist.Distribution | None) -> dict[
 
 
 @jax.jit
-def best_member(members: Mixture, trained_on: Mixture, y: Array) -> Mixture:
+def best_member(
+    members: dist.Distribution, trained_on: dist.Distribution, y: Array
+) -> dist.Distribution:
+    """The member with the highest likelihood on the training rows."""
     best = trained_on.log_prob(y[:, None]).mean(0).argmax()
-    return Mixture(members.weights[:, best], members.loc[:, best], members.scale[:, best])
+    if not members.event_shape:
+        parts = members.weights, members.loc, members.scale
+        return qj.GaussianMixture(*(part[:, best] for part in parts))
+    normals = members.component_distribution
+    return dist.MixtureSameFamily(
+        dist.Categorical(members.mixing_distribution.probs[:, best]),
+        dist.MultivariateNormal(normals.loc[:, best], scale_tril=normals.scale_tril[:, best]),
+    )
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def true_density(name: str, x: Array, components: int) -> dist.Distribution:
-    """Normals are padded to a member's shape, so that all of them share one compiled program."""
-    p = synthetic.conditional(name, x)
-    if isinstance(p, dist.Normal):
-        p = Mixture(1.0, p.loc[:, None], p.scale[:, None])
-    if not isinstance(p, Mixture):
-        return p
-    padding = (0, 0), (0, max(components - p.loc.shape[-1], 0))
-    loc, scale = (jnp.pad(part, padding, "edge") for part in (p.loc, p.scale))
-    return Mixture(jnp.pad(p.weights, padding).astype(loc.dtype), loc, scale)
+# One program in place of one for each of its operations.
+true_density = jax.jit(synthetic.conditional, static_argnums=0)
 
 
 def run_dataset(seed: int, model_name: ModelName, model: Model, name: str) -> Results:
     """The loss–retention curve of every measure, for one seed and one data set."""
     train, test, fitted = fit_split(seed, name, model_name, model)
     members = fitted.members(test.inputs)
-    oracle = true_density(name, test.x, members.loc.shape[-1])
-    loss = selective.mode_loss(oracle, qj.mode(qj.predictive(members)))
+    oracle = true_density(name, test.x)
+    mode = qj.mode(
+        qj.predictive(members), resolution=PLANE_RESOLUTION if oracle.event_shape else 1.0
+    )
+    loss = selective.mode_loss(oracle, mode)
     scores = {
         "oracle": totals(members, oracle),
         "mle": totals(members, best_member(members, fitted.members(train.inputs), train.y)),
@@ -136,9 +138,11 @@ def draw(out: Path, results: Results, datasets: list[str], truth: str) -> None:
 
 
 def main(options: Options) -> None:
-    datasets: list[str] = [name for name in synthetic.PROCESSES if name in options.datasets]
+    datasets: list[str] = [name for name in DATASETS if name in options.datasets]
     if not datasets:
         raise ValueError("--datasets must name at least one data set")
+    if "bimodal_2d" in datasets and options.model != "networks":
+        raise ValueError("bimodal_2d has two outcomes, which only --model networks can learn")
     model, model_settings = model_of_run(options.model, options)
     settings = {
         "experiment": "selective prediction",

@@ -1,6 +1,6 @@
 """The data and the fit that a seed has in selective prediction."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -11,6 +11,10 @@ from questjax.models import Fitted, Model
 from common.setups import ModelName, synthetic_inputs
 
 TRAIN_ROWS, TEST_ROWS = 1000, 500
+
+# A data set's place in this list is part of its seeds, so a new one goes last.
+Dataset = Literal["gaussian", "skewed", "bimodal", "bimodal_2d"]
+DATASETS = get_args(Dataset)
 
 
 class Rows(NamedTuple):
@@ -23,7 +27,7 @@ class Rows(NamedTuple):
 
 def fit_split(seed: int, process: str, name: ModelName, model: Model) -> tuple[Rows, Rows, Fitted]:
     """The training rows, the test rows, and the `model` of that `name` fitted to the former."""
-    key = jax.random.fold_in(jax.random.key(seed), synthetic.PROCESSES.index(process))
+    key = jax.random.fold_in(jax.random.key(seed), DATASETS.index(process))
     data_key, fit_key = jax.random.split(key)
     x, y = map(np.asarray, synthetic.sample(data_key, process, TRAIN_ROWS + TEST_ROWS))
     columns = x, np.asarray(synthetic_inputs(name, x)), y

@@ -20,6 +20,8 @@ RETENTIONS = tuple(step / 20 for step in range(1, 21))
 def mode_loss(truth: Distribution, prediction: ArrayLike) -> Float[Array, "*batch"]:
     """The paper's loss, log p(y*) − log p(prediction), where y* is a mode of the `truth` p.
 
+    For several outcomes, `prediction` has them on its last axis.
+
     >>> import numpyro.distributions as dist
     >>> round(float(mode_loss(dist.Normal(1.0, 2.0), 3.0)), 3)
     0.5
@@ -62,7 +64,10 @@ def aurc(score: ArrayLike, loss: ArrayLike) -> Float[np.ndarray, "*batch"]:
 @compiled()
 def _log_ratio(p: Distribution, y: Array, other: Array) -> Array:
     common_shape(truth=y.shape, prediction=other.shape)
-    return jnp.where(jnp.isnan(y + other), jnp.nan, log_density(p, y) - log_density(p, other))
+    if p.event_shape and other.shape[-1:] != p.event_shape:
+        raise ValueError(f"prediction must end in the axes {p.event_shape}, not be {other.shape}")
+    unknown = jnp.isnan(y + other).any(tuple(range(-p.event_dim, 0)))
+    return jnp.where(unknown, jnp.nan, log_density(p, y) - log_density(p, other))
 
 
 def _running_mean(score: np.ndarray, loss: np.ndarray) -> np.ndarray:

@@ -29,6 +29,18 @@ def test_draws_and_densities_follow_the_definitions(process):
     assert_allclose(np.exp(log_density), reference(process, x, y, "pdf"), rtol=2e-4)
 
 
+def test_the_process_in_the_plane_follows_its_definition():
+    x, y = map(np.asarray, synthetic.sample(jax.random.key(0), "bimodal_2d", 2000))
+    # As a complex number, turned so that the peaks lie on the real axis.
+    z = (y @ [1, 1j] - np.sin(np.pi * x) - 1j * np.cos(np.pi * x)) * np.exp(-1j * np.pi * x / 4)
+    along = stats.norm(np.outer([-1, 1], 0.5 + np.abs(x)), 0.15)
+    assert stats.kstest(along.cdf(z.real).mean(0), "uniform").pvalue > 1e-3
+    assert stats.kstest(z.imag / 0.3, "norm").pvalue > 1e-3
+    log_density = jax.jit(lambda x, y: synthetic.conditional("bimodal_2d", x).log_prob(y))(x, y)
+    want = along.pdf(z.real).mean(0) * stats.norm.pdf(z.imag, scale=0.3)
+    assert_allclose(np.exp(log_density), want, rtol=2e-4)
+
+
 def test_expert_features():
     assert_allclose(synthetic.expert_features([-0.5, 1.5]), [[-0.5, -1, 0.5], [1.5, -1, 1.5]])
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+import selective_prediction
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -121,3 +123,18 @@ def test_other_settings_get_one_line_and_change_nothing(start, unbroken):
     assert run.returncode == 1
     assert "model is 'experts' there and 'networks' here" in line
     assert (unbroken / "summary.csv").read_text() == before
+
+
+def test_two_outcomes_need_the_networks(tmp_path):
+    options = selective_prediction.Options(out=tmp_path / "out", datasets=("bimodal_2d",))
+    with pytest.raises(ValueError, match="only --model networks"):
+        selective_prediction.main(options)
+    assert not options.out.exists()
+
+
+def test_the_best_member_of_two_outcomes():
+    loc = np.arange(24.0).reshape(2, 3, 2, 2)
+    normals = dist.MultivariateNormal(loc, np.tile(np.eye(2), (2, 3, 2, 1, 1)))
+    members = dist.MixtureSameFamily(dist.Categorical(np.full((2, 3, 2), 0.5)), normals)
+    best = selective_prediction.best_member(members, members, loc[:, 1, 0])
+    assert_allclose(best.component_distribution.loc, loc[:, 1])

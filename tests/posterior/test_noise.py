@@ -153,6 +153,18 @@ def test_noise_that_data_may_inform_is_named(arguments):
         forecast(outliers, {"share": [0.2, 0.3]}, model_args=arguments)
 
 
+def test_noise_that_two_outcomes_share_correlates_them():
+    def model():
+        shared = numpyro.sample("shared", dist.Normal(0, numpyro.sample("spread", dist.Uniform())))
+        numpyro.sample("y", dist.MultivariateNormal(shared * jnp.ones(2), np.eye(2)))
+
+    members = forecast(model, {"spread": [1.0, 2.0]})
+    assert (members.batch_shape, members.event_shape) == ((2,), (2,))
+    for y in np.array([[1.0, 1.0], [1.0, -1.0]]):
+        want = [stats.multivariate_normal.logpdf(y, cov=np.eye(2) + s**2) for s in (1, 2)]
+        assert_allclose(members.log_prob(y), want, atol=0.06)
+
+
 def test_components_that_leave_gaps_are_named():
     def model():
         level = numpyro.sample("level", dist.Normal(numpyro.sample("mean", dist.Normal())))

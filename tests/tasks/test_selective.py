@@ -49,3 +49,11 @@ def test_mode_loss_is_the_log_ratio_to_the_peak():
     truth, prediction = stats.gamma(3, scale=2), np.array([4, 1, 9, -1, np.nan])
     want = truth.logpdf(4) - truth.logpdf(prediction)
     assert_allclose(selective.mode_loss(dist.Gamma(3.0, 0.5), prediction), want, atol=1e-5)
+
+
+def test_mode_loss_of_two_outcomes():
+    truth = dist.MultivariateNormal(np.ones(2), np.diag([1.0, 4.0]))
+    loss = selective.mode_loss(truth, [[1, 1], [2, 5], [1, np.nan]])
+    assert_allclose(loss, [0, 2.5, np.nan], atol=1e-4)
+    with pytest.raises(ValueError, match="prediction must end in the axes"):
+        selective.mode_loss(truth, 1.0)
