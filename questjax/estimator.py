@@ -23,7 +23,7 @@ from questjax.tasks.scoring.coverage import Coverage
 from questjax.tasks.scoring.fitting import MIN_ROWS, SEED_LIMIT, fit_table
 from questjax.tasks.scoring.joint import Joint
 from questjax.tasks.scoring.storage import load_fit, save_fit
-from questjax.tasks.scoring.table_fit import TableFit, new_inputs
+from questjax.tasks.scoring.table_fit import TableFit, new_inputs, warn_of_unresolved
 from questjax.tasks.scoring.training import check_alpha, is_known, prepare, values_of
 
 __all__ = ["Coverage", "RegionRegressor", "Regions"]
@@ -74,7 +74,9 @@ class RegionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The mode of each row, with a last axis of targets if there are several."""
         with self._inputs(X) as (fit, x):
-            return fit.outcomes.modes(fit.fitted, x)
+            modes = fit.outcomes.modes(fit.fitted, x)
+        warn_of_unresolved(modes)
+        return modes
 
     def predict_region(self, X: Any, alpha: float | None = None) -> Regions:
         """The region of each row, for the estimator's `alpha` or any other."""

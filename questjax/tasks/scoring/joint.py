@@ -1,6 +1,7 @@
 """Two or three targets at once: a region is where the joint density passes a threshold."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,15 @@ from questjax.models import Fitted
 from questjax.runtime.compiling import compiled
 from questjax.tasks.calibration import MIN_LEVEL, TIE_SLACK
 from questjax.tasks.scoring.blocks import Columns, in_blocks
-from questjax.tasks.scoring.outcomes import block_uncertainties, mode_of, offset_of, rounding_scale
+from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
 from questjax.tasks.scoring.outlines import outline
 
 # Beyond three dimensions the engine has only Monte Carlo estimates, and no modes.
 MAX_TARGETS = 3
 # Densities are evaluated on this many rows at a time, so that one program serves all.
 EVALUATED = 512
+# A row that the engine leaves unresolved, as narrow components can be, is tried again this finely.
+FINER = 4.0
 # Outcomes are flat if their thinnest direction has less than this share of a target's spread.
 MIN_THICKNESS = 1e-3
 
@@ -33,11 +36,11 @@ class Joint(NamedTuple):
         return []
 
     def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
-        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset))
+        columns = _resolved(_levels, fitted, x, np.nan_to_num(y - self.offset))
         return columns | {"conformity": columns["level"].copy()}
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
-        modes = in_blocks(mode_of, fitted, x)["mode"].astype(float)
+        modes = _resolved(_modes, fitted, x)["mode"].astype(float)
         scale = rounding_scale(np.abs(modes) / 10)
         return np.round((modes + self.offset) * scale) / scale
 
@@ -48,7 +51,7 @@ class Joint(NamedTuple):
                 "too many held-out outcomes lie beyond it: choose a larger alpha"
             )
         level = least - TIE_SLACK
-        columns = in_blocks(lambda members: _regions(members, level), fitted, x)
+        columns = _resolved(partial(_regions, level=level), fitted, x)
         return columns | {"intervals": np.empty((len(x), 0, 2))}
 
     def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
@@ -83,13 +86,29 @@ def describe_joint(y: np.ndarray, names: Sequence[Hashable]) -> Joint:
     return Joint(tuple(offset_of(y).tolist()))
 
 
-def _levels(members: Distribution, y: np.ndarray) -> dict:
-    return {"level": qj.hdr_level(qj.predictive(members), y)}
+def _resolved(
+    measure: Callable[..., dict], fitted: Fitted, x: np.ndarray, *more: np.ndarray
+) -> Columns:
+    """`in_blocks`, with a second try at a higher resolution for the rows that give NaN."""
+    columns = in_blocks(partial(measure, resolution=1.0), fitted, x, *more)
+    if (again := np.isnan(np.column_stack(list(columns.values()))).any(1)).any():
+        rows = (column[again] for column in (x, *more))
+        for name, found in in_blocks(partial(measure, resolution=FINER), fitted, *rows).items():
+            columns[name][again] = found
+    return columns
 
 
-def _regions(members: Distribution, level: float) -> dict:
+def _modes(members: Distribution, resolution: float) -> dict:
+    return {"mode": qj.mode(qj.predictive(members), resolution=resolution)}
+
+
+def _levels(members: Distribution, y: np.ndarray, resolution: float) -> dict:
+    return {"level": qj.hdr_level(qj.predictive(members), y, resolution=resolution)}
+
+
+def _regions(members: Distribution, level: float, resolution: float) -> dict:
     """Each row's `volume`, and the `floor` of its log density."""
-    region = qj.hdr(qj.predictive(members), level)
+    region = qj.hdr(qj.predictive(members), level, resolution=resolution)
     return {"volume": region.volume, "floor": np.log(region.threshold)}
 
 

@@ -63,10 +63,6 @@ def miss_window(y: np.ndarray) -> np.ndarray:
     return WINDOW * np.nanstd(y, axis=0)
 
 
-def mode_of(members: Distribution) -> dict:
-    return {"mode": qj.mode(qj.predictive(members))}
-
-
 def block_uncertainties(members: Distribution, judged: Distribution, alpha: float) -> dict:
     """The measures of `members`, and the score of the mode of those that are `judged`."""
     return qj.uncertainty(members, alpha=alpha).local._asdict() | {"score": qj.mode_risk(judged)}

@@ -10,7 +10,7 @@ from questjax.densities import mixtures
 from questjax.models import Fitted
 from questjax.tasks.calibration import calibrated_region, conformity, possible_part
 from questjax.tasks.scoring.blocks import Columns, in_blocks, without_padding
-from questjax.tasks.scoring.outcomes import block_uncertainties, mode_of, offset_of, rounding_scale
+from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
 
 # A target is counted if its middle half spans at most this many steps. Finer steps hardly show.
 MAX_STEPS_IN_MIDDLE = 100
@@ -54,7 +54,7 @@ class Single(NamedTuple):
         return columns
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
-        found = in_blocks(lambda members: mode_of(self._judged(members)), fitted, x)["mode"]
+        found = in_blocks(lambda members: _modes(self._judged(members)), fitted, x)["mode"]
         # Seven digits are all that float32 has.
         modes = self.restore(found, np.abs(found) / 10 + TINY)
         for heap in self.heaps:
@@ -146,6 +146,10 @@ def _step(y: np.ndarray, values: np.ndarray) -> float | None:
         if on_steps and middle <= MAX_STEPS_IN_MIDDLE * step:
             return step
     return None
+
+
+def _modes(members: Distribution) -> dict:
+    return {"mode": qj.mode(qj.predictive(members))}
 
 
 def _levels(members: Distribution, y: np.ndarray) -> dict:

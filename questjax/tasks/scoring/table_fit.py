@@ -13,7 +13,7 @@ from questjax.models import Fitted, Model
 from questjax.tasks.scoring.blocks import Columns, taken
 from questjax.tasks.scoring.coverage import Calibration, Coverage
 from questjax.tasks.scoring.outcomes import Outcomes
-from questjax.tasks.scoring.training import check_alpha, values_of
+from questjax.tasks.scoring.training import check_alpha, is_known, values_of
 
 # A new row is an extrapolation if an input passes the training range by this share of the range.
 EXTRAPOLATION = 0.25
@@ -88,6 +88,6 @@ def new_outcomes(targets: tuple[Hashable, ...], table: Any, notes: list[str]) ->
     return y[:, 0] if len(targets) == 1 else y
 
 
-def warn_of_unresolved(volume: np.ndarray) -> None:
-    if unresolved := np.isnan(volume).sum():
+def warn_of_unresolved(results: np.ndarray) -> None:
+    if unresolved := np.sum(~is_known(results)):
         warnings.warn(f"rows whose density is unresolved ({unresolved:,}) get NaN", stacklevel=4)

@@ -1,0 +1,35 @@
+"""A model that a release saved gives what it gave then. `questjax fit` and `predict` wrote these.
+
+`single` learnt a made-up table with dates, gaps, categories and a heap. `joint` learnt the places
+of the earthquakes in R's `quakes` (John Woodhouse, through Harvard's PRIM-H project).
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from questjax.data.tables import read_table
+from questjax.estimator import RegionRegressor
+
+STORED = Path(__file__).with_name("stored") / "0.2.0"
+
+
+@pytest.mark.parametrize("name", ["single", "joint"])
+def test_a_saved_model_gives_the_same_modes_and_volumes(name):
+    loaded, rows = (
+        RegionRegressor.load(STORED / f"{name}.quest"),
+        read_table(STORED / f"{name}_rows.csv"),
+    )
+    then = pd.read_csv(STORED / f"{name}.csv")
+    np.testing.assert_allclose(loaded.predict(rows), then.filter(like="mode").squeeze(), atol=0.02)
+    np.testing.assert_allclose(loaded.predict_region(rows).volume, then["volume"], rtol=0.01)
+
+
+def test_rows_with_narrow_components_get_their_areas():
+    # The default resolution leaves some of these unresolved, yet areas change smoothly.
+    regions = RegionRegressor.load(STORED / "joint.quest").predict_region(
+        {"depth": np.linspace(440, 530, 28)}
+    )
+    assert np.abs(np.diff(np.log(regions.volume))).max() < 0.1
