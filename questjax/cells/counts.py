@@ -224,7 +224,8 @@ def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple
         miss = loops.highest(list(jnp.abs(x * (drop + bulge * (1 - x)) - rises)))
 
         mass = size * jnp.exp(top)
-        error, room = limits.allowed(mass, jnp.maximum(jnp.abs(drop) - fitted, 0), top)
+        span, slope = jnp.abs(drop) + jnp.abs(fitted), jnp.maximum(jnp.abs(drop) - fitted, 0)
+        error, room = limits.allowed(mass, span, slope, top)
         room /= limits.size * jnp.maximum(CAUTION**-1 * resolution, 1)
         reach = jnp.abs(drop) * size / jnp.maximum(size - 1, 1) / LARGEST_DROP
         excess = [jnp.exp(jnp.log(miss / error) / 3), reach / room]

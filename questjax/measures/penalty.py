@@ -33,6 +33,7 @@ from questjax.runtime.stacks import padded
 TOLERANCE = 3e-3
 NODES = 64
 NODE_TOLERANCE = 1e-3
+PARTING_CARE = 3  # times closer, at the parting
 # An integral that runs out of nodes with a larger estimated error than this is NaN.
 LARGEST_ERROR = 3e-2
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
@@ -50,7 +51,7 @@ OVERSHOOT, NEAREST, FARTHEST = 0.15, 0.03, 0.85
 # For the estimate of a piece's error: the change in the slope of S that may hide even between
 # collinear nodes, the weight of a change in the penalty, and the share of its range that may be
 # misjudged around the parting.
-HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.1, 0.02, 0.25
+HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.25, 0.02, 0.25
 # Errors are estimated with at most this cap; an infinite one would draw every node to one place.
 LARGEST_CAP = 1e6
 # Regions that would part this far along the last piece, or later, shrink to the same place.
@@ -112,13 +113,17 @@ def integrated(
         index = curve.locate(area.knots, alpha)
         below = loops.pick(area.knots.entries, index)
         above, beyond = loops.pick((area.knots.entries, area.beyond), index + 1)
-        tolerance, unfinished = NODE_TOLERANCE / resolution**3, p.resolved & active
-        ours = search.solve(p.replace(resolved=unfinished), alpha, tolerance, Bracket(below, above))
+        # At the parting a peak may be about to drop out, and an interpolated level may be past it.
+        parts, tolerance = high.shared <= 0, NODE_TOLERANCE / resolution**3
+        tolerance = jnp.where(parts, tolerance / PARTING_CARE, tolerance).astype(alpha.dtype)
+        unfinished = p.replace(resolved=p.resolved & active)
+        ours = search.solve(unfinished, alpha, tolerance, Bracket(below, above))
+        slack = parts * (1 - p.cells.GRAIN) * tolerance * jnp.minimum(alpha, 1 - alpha)
         # A knot of whole values lies at the α that they leave out, and keeps its volume to `alpha`.
         knot = ours.knot
         beyond += Bracket(knot, above).area() + rounding_up * (1 - knot.alpha)
         beyond = clip(beyond - knot.volume * (alpha - knot.alpha), high.beyond, low.beyond)
-        shared = (1 - alpha) * agreement(pair, affinity, (p, ours), (q, theirs))
+        shared = (1 - alpha) * agreement(pair, affinity, (p, _probed(ours, alpha, slack)), (q, theirs))
         node = loops.materialised(Node(alpha, knot.volume, beyond, shared, theirs.bracket))
         value, error = _estimates(before, low, node, high, jnp.minimum(cap, LARGEST_CAP))
         return node, Estimate(value, jnp.where(pair.resolved, error, 0))
@@ -171,13 +176,16 @@ def _landing(q: Partition, alpha: Array, low: Node, high: Node) -> tuple[Array, 
     slack = LANDING * (1 - q.cells.GRAIN) * jnp.minimum(alpha - low.alpha, high.alpha - alpha)
     tolerance = jnp.maximum(slack / jnp.minimum(alpha, 1 - alpha), NODE_TOLERANCE)
     found = search.solve(q, alpha, tolerance, Bracket(low.probes.low, high.probes.high))
+    probed = _probed(found, alpha, slack)
+    return loops.materialised((jnp.where(slack > 0, probed.knot.alpha, alpha), probed))
+
+
+def _probed(found: Solution, alpha: Array, slack: Array) -> Solution:
+    """The region of the nearest probe if that is within `slack` of `alpha`, and else `found`."""
     below, above = found.bracket
-    knot: Knot = loops.where(alpha - below.alpha < above.alpha - alpha, below, above)
-    lands, probed = (
-        jnp.abs(knot.alpha - alpha) < slack,
-        Solution(knot, sharp(knot.level), Bracket(knot, knot)),
-    )
-    return loops.materialised(loops.where(lands, (knot.alpha, probed), (alpha, found)))
+    knot = loops.where(alpha - below.alpha < above.alpha - alpha, below, above)
+    probed = Solution(knot, sharp(knot.level), Bracket(knot, knot))
+    return loops.where(jnp.abs(knot.alpha - alpha) < slack, probed, found)
 
 
 def _parting(before: Node, low: Node, high: Node) -> Array:

@@ -26,9 +26,11 @@ ERROR = 3e-4
 TYPICAL_MASS = 0.06
 LARGEST_ERROR = 2e-2
 # An error in the level moves a region's end by error / slope, and where two regions part depends
-# on those ends. So near a peak or on a flat top the error is at most the first number plus the
-# second times the least slope across the step.
-PEAK_ERROR, ERROR_PER_SLOPE = 2e-5, 4e-3
+# on those ends. So near a peak or on a flat top the error is at most the first number times the
+# level's range over the step, plus the second times its least slope there.
+ERROR_PER_RANGE, ERROR_PER_SLOPE = 1.5e-4, 4e-3
+# That limit gives way in steps of less mass than this, so that noise can't stall them.
+PEAK_MASS = 0.015
 # Within these, the series for a cell's mass and two-point quadrature on it are accurate. At a low
 # resolution they grow by this power of it, and at a high one shrink by the second.
 LARGEST_DROP, LARGEST_BULGE = 2.5, 0.4
@@ -113,32 +115,37 @@ class Limits(NamedTuple):
     """What a resolution allows a step."""
 
     error: Array
-    peak_error: Array
+    at_peak: Array  # a factor on the errors allowed there
     size: Array  # a factor on the largest drop and bulge
 
     @classmethod
     def at(cls, resolution: Any, dtype: Any) -> "Limits":
         r = jnp.maximum(jnp.asarray(resolution, dtype), 0.5)
         size = r ** jnp.where(r < 1, COARSER, FINER).astype(dtype)
-        return cls(ERROR / r**3, PEAK_ERROR / jnp.maximum(r, 1) ** 3, size)
+        return cls(ERROR / r**3, 1 / jnp.maximum(r, 1) ** 3, size)
 
-    def allowed(self, mass: Array, slope: Array, level: Array) -> tuple[Array, Array]:
-        """The error in the level of a step of this `mass` and least `slope`, and its size."""
-        ratio, most = TYPICAL_MASS / mass, LARGEST_ERROR / jnp.maximum(self.error, ERROR)
-        lighter = clip(jnp.sqrt(jnp.sqrt(ratio)), 1, most)
-        # The finer limit gives way quickly in short steps, so that noise can't stall it.
-        at_peak = (self.peak_error + ERROR_PER_SLOPE * slope) * clip(ratio**2, 1, 1e9)
-        noise = 4 * jnp.finfo(mass.dtype).eps * (1 + jnp.abs(level))
-        error = jnp.minimum(self.error * lighter, at_peak) + noise
+    def allowed(self, mass: Array, span: Array, slope: Array, level: Array) -> tuple[Array, Array]:
+        """The error in the level of a step, and a factor on its size.
+
+        The step holds `mass`, and across it the level has the range `span` and the least `slope`.
+        """
+        most = LARGEST_ERROR / jnp.maximum(self.error, ERROR)
+        lighter = clip(jnp.sqrt(jnp.sqrt(TYPICAL_MASS / mass)), 1, most)
+        noise = jnp.finfo(mass.dtype).eps * (1 + jnp.abs(level))
+        at_peak = self.at_peak * (ERROR_PER_RANGE * span + ERROR_PER_SLOPE * slope) + noise
+        at_peak *= clip((PEAK_MASS / mass) ** 2, 1, 1e9)
+        error = jnp.minimum(self.error * lighter + 4 * noise, at_peak)
         return error, clip(0.9 + lighter / 10, 1, 2) * self.size
 
 
 def _excess(quartic: Quartic, levels: list[Array], step: Array, limits: Limits) -> Array:
     """How many times too long a step is, by its error (∝ h³), drop (∝ h) and bulge (∝ h²)."""
-    # The least slope is zero across a peak, and does not matter across a valley.
+    # Where the level is concave this is its least slope, and zero across a peak.
     before, after = quartic.slope(0.0), quartic.slope(1.0)
     slope = loops.highest([jnp.zeros_like(step), -before, after])
-    error, size = limits.allowed(step * jnp.exp(loops.highest(levels)), slope, levels[0])
+    top = loops.highest(levels)
+    span = top + loops.highest([-level for level in levels])
+    error, size = limits.allowed(step * jnp.exp(top), span, slope, levels[0])
     halves = [levels[:3], levels[2:]]
     drop = loops.highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
     bulge = loops.highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
