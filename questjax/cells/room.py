@@ -32,6 +32,8 @@ CELLS_PER_BOUNDED_COMPONENT = 8
 # The components of a larger mixture are assumed to overlap, as the members of a posterior do. Each
 # of its rows costs so much that a plain call pads them to one vector only.
 SEPARATE_COMPONENTS = 128
+# A lower resolution needs fewer cells, but no fewer than this share.
+LEAST_SHARE = 0.7
 # Beyond one for each class of a categorical distribution.
 SPARE_CELLS = 32
 
@@ -50,7 +52,7 @@ def capacity(p: Distribution, resolution: float) -> int:
         cells = CELLS + CELLS_PER_NORMAL * separate
         cells += CELLS_PER_BOUNDED_COMPONENT * components * _has_own_bounds(p)
         cells += CELLS_PER_HARD_COMPONENT * (min(components, HARD_COMPONENTS) - 1)
-    return padded(math.ceil(cells * max(resolution, 1)))
+    return padded(math.ceil(cells * max(resolution, LEAST_SHARE)))
 
 
 def chunk_size(p: Distribution, resolution: float, copies: int) -> int:

@@ -42,7 +42,7 @@ DRAWS = 1 << 13
 # How far the mass of the grid, and that of the draws, may be from one.
 GRID_MASS_TOLERANCE, DRAWS_MASS_TOLERANCE = 2e-3, 0.05
 # Volumes depend on the threshold only to second order, and q is smooth, so few passes are needed.
-TOLERANCE, AREA_RESOLUTION = 5e-2, 0.3
+TOLERANCE, AREA_RESOLUTION = 5e-2, 0.24
 # A chunk's work takes this many times the room of its cells.
 COPIES = 5
 

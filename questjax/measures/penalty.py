@@ -48,10 +48,10 @@ LANDING = 0.8
 # A node aims this share past a near parting, or short of a far one, so that the bracket around it
 # shrinks most. It stays within these shares of the bracket.
 OVERSHOOT, NEAREST, FARTHEST = 0.15, 0.03, 0.85
-# For the estimate of a piece's error: the change in the slope of S that may hide even between
-# collinear nodes, the weight of a change in the penalty, and the share of its range that may be
-# misjudged around the parting.
-HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.25, 0.02, 0.25
+# The weights in the estimate of a piece's error: of the bend that is seen in S, of one that may hide
+# between collinear nodes, of a change in the penalty, and of the penalty's whole range. They were
+# chosen on 3,000 random ensembles, among them flat tops and tied peaks.
+SEEN_BEND, HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.33, 0.45, 0.02, 0.15
 # Errors are estimated with at most this cap; an infinite one would draw every node to one place.
 LARGEST_CAP = 1e6
 # Regions that would part this far along the last piece, or later, shrink to the same place.
@@ -123,7 +123,9 @@ def integrated(
         knot = ours.knot
         beyond += Bracket(knot, above).area() + rounding_up * (1 - knot.alpha)
         beyond = clip(beyond - knot.volume * (alpha - knot.alpha), high.beyond, low.beyond)
-        shared = (1 - alpha) * agreement(pair, affinity, (p, _probed(ours, alpha, slack)), (q, theirs))
+        shared = (1 - alpha) * agreement(
+            pair, affinity, (p, _probed(ours, alpha, slack)), (q, theirs)
+        )
         node = loops.materialised(Node(alpha, knot.volume, beyond, shared, theirs.bracket))
         value, error = _estimates(before, low, node, high, jnp.minimum(cap, LARGEST_CAP))
         return node, Estimate(value, jnp.where(pair.resolved, error, 0))
@@ -226,12 +228,13 @@ def _estimates(before: Node, low: Node, new: Node, high: Node, cap: Array) -> Es
     other = jnp.where(high.shared > 0, slope(new, high), slope(before, low))
     bend = jnp.abs(slope(low, new) - other)
     known = (low.alpha > 0) & ((high.shared > 0) | (before.alpha > 0))
-    bend = jnp.where(known, clip(bend, 0, 1e3), 1) + HIDDEN_BEND
+    bend = jnp.where(known, clip(bend, 0, 1e3), 1)
     halves = [node._replace(probes=None) for node in (low, new, high)]
     low, high = (jax.tree.map(lambda *a: jnp.stack(a), *halves[i : i + 2]) for i in (0, 1))
     width, area = high.alpha - low.alpha, low.beyond - high.beyond
     a, b = _penalty(low.alpha, low.shared, cap), _penalty(high.alpha, high.shared, cap)
     extent = _penalty(low.alpha, high.shared, cap) - _penalty(high.alpha, low.shared, cap)
+    bend = SEEN_BEND * bend + HIDDEN_BEND * width / (1 - low.alpha)
     missed = bend * width / 8 * a * b / (1 - low.alpha - width / 2)
     missed = jnp.where(high.shared > 0, missed + PENALTY_CHANGE * jnp.abs(a - b), jnp.inf)
     # S is not known at α = 0, but can have been larger by no more than twice the width.

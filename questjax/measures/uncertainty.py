@@ -28,8 +28,8 @@ from questjax.runtime.batching import Rows, rounded_up
 # The twelve measures are wanted to three figures, not four, so they take this share of the usual
 # resolution.
 RESOLUTION = 0.5
-# Members in a chunk, if their moments are finite and in closed form.
-CLOSED_CHUNK = 1 << 14
+# Members in a chunk, if their moments are finite and in closed form. A plain call fills it up.
+CLOSED_CHUNK, TRACED_CLOSED_CHUNK = 1 << 14, 1 << 20
 
 
 class Decomposition(NamedTuple):
@@ -217,7 +217,8 @@ def second_order(
     *_, count = structure.batch_shape(members)
     densities = [members] if truth is None else [members, truth]
     if all(moments.are_closed(p, moments.FINITE_MOMENTS) for p in densities):
-        chunk = max(CLOSED_CHUNK // rounded_up(count), 1)
+        most = CLOSED_CHUNK if host.is_plain(()) else TRACED_CLOSED_CHUNK
+        chunk = max(most // rounded_up(count), 1)
     else:
         chunk = min(kinds.chunk_size(p, resolution) for p in [atom.mixture(members), *densities])
     *variances, points = queries.map_densities(

@@ -131,7 +131,8 @@ def whole(partition: Partition) -> Bracket:
 
 def locate(knots: Stack[Knot], alpha: Array) -> Array:
     """The index of the last of `knots`, bar the very last, that is not beyond `alpha`."""
-    return loops.count(lambda a: (a <= alpha) & (a < 1), knots.entries.alpha[1:], knots.used - 2)
+    index = loops.count(lambda a: (a <= alpha) & (a < 1), knots.entries.alpha, knots.used - 1) - 1
+    return jnp.maximum(index, 0)
 
 
 def around(knots: Stack[Knot], alpha: Array) -> Bracket:

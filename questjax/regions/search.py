@@ -5,7 +5,6 @@ probes the level that interpolation or the secant suggests, and falls back on bi
 stall. A bracket that closes on one level has found a plateau, which the region takes in part.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import chex
@@ -41,9 +40,7 @@ class Solution(NamedTuple):
 
 class State(NamedTuple):
     bracket: Bracket
-    guess: Knot
     secant: Array  # a level to try next, or NaN
-    going: Array
     turn: Array
 
 
@@ -80,7 +77,7 @@ def _solve(
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, wanted.shape), start)
         exact = partition.cells.GRAIN > 0 and whole
         found = _narrow(partition, wanted, tolerance, start, exact)
-        return _solution(partition, wanted, found.bracket, found.guess, exact)
+        return _solution(partition, wanted, found.bracket, exact)
 
     return fusion.fused(work)
 
@@ -95,21 +92,25 @@ def _narrow(
     widest = WIDE * jnp.maximum(tolerance / WIDE_TOLERANCE, 1)
     has_pole = partition.rounding.pole_mass > 0
 
+    def is_far(bracket: Bracket) -> Array:
+        return (
+            jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha) > allowed
+        ) | exact
+
+    def is_unsolved(state: State) -> Array:
+        # However near one knot is, the other spoils the interpolation if it is far down a tail.
+        wide = state.bracket.high.level - state.bracket.low.level > widest
+        unsolved = (is_far(state.bracket) | wide) & ~_is_plateau(partition, state.bracket)
+        return unsolved & partition.resolved & (state.turn < MOST_PASSES)
+
     def step(state: State) -> State:
-        bracket, turn = state.bracket, state.turn
+        bracket, turn, unsolved = state.bracket, state.turn, is_unsolved(state)
         low, high = bracket
         width = high.level - low.level
-        far = (jnp.minimum(alpha - low.alpha, high.alpha - alpha) > allowed) | exact
-        # However near one knot is, the other spoils the interpolation if it is far down a tail.
-        wide = width > widest
-        unsolved = (far | wide) & ~_is_plateau(partition, bracket)
-        unsolved &= partition.resolved & (turn < MOST_PASSES)
-        going = loops.largest(unsolved)
-
         inside = (low.level < state.secant) & (state.secant < high.level)
         level = jnp.where(inside, state.secant, bracket.aim(alpha))
         across = jnp.where(bracket.share(alpha) < 0.5, high.level, low.level + WIDE) - WIDE / 2
-        level = jnp.where(wide & ~far, across, level)
+        level = jnp.where(is_far(bracket), level, across)
         # Where values are whole, an end that is within one value of α needs only that one probed.
         if partition.cells.GRAIN:
             value, tie = (turn > 0) * partition.scale, _tie(partition, level)
@@ -127,11 +128,8 @@ def _narrow(
         inset = jnp.where(stalled, INSET * width, 0)
         level = loops.materialised(clip(level, low.level + inset, high.level - inset))
 
-        # The last round only interpolates, so it reads no cells.
-        stack = dataclasses.replace(partition.stack, used=partition.stack.used * going)
-        reading = partition.replace(stack=stack)
-        knot = loops.materialised(curve.probe(reading, level, bracket))
-        lowest, highest = reading.cells.step(reading, level)
+        knot = loops.materialised(curve.probe(partition, level, bracket))
+        lowest, highest = partition.cells.step(partition, level)
         below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
         # Probes that creep up from one side say more than the far end of the bracket does.
         last = loops.where(below, low, high)
@@ -142,14 +140,12 @@ def _narrow(
                 loops.where(below, knot._replace(level=highest), low),
                 loops.where(above, knot._replace(level=lowest), high),
             ),
-            bracket.at(alpha),
             jnp.where(jnp.abs(moved) < SHORT_STEP * width, secant, jnp.nan),
-            going,
             turn + 1,
         )
 
-    start = State(bracket, bracket.low, alpha * jnp.nan, jnp.array(True), jnp.array(0))
-    return lax.while_loop(lambda state: state.going, step, start)
+    start = State(bracket, alpha * jnp.nan, jnp.array(0))
+    return lax.while_loop(lambda state: loops.largest(is_unsolved(state)), step, start)
 
 
 def _tie(partition: Partition, level: Array) -> Array:
@@ -165,10 +161,8 @@ def _is_plateau(partition: Partition, bracket: Bracket) -> Array:
     return flat | (jnp.abs(low.volume - high.volume) < 1.5 * value)
 
 
-def _solution(
-    partition: Partition, alpha: Array, bracket: Bracket, guess: Knot, exact: Any
-) -> Solution:
-    """On a plateau the curve is its chord. Elsewhere the interpolated `guess` stands."""
+def _solution(partition: Partition, alpha: Array, bracket: Bracket, exact: Any) -> Solution:
+    """On a plateau the curve is its chord. Elsewhere it is interpolated."""
     (low, high), flat = bracket, _is_plateau(partition, bracket)
     needed, mass = bracket.share(alpha), high.alpha - low.alpha
     # A region that holds 1 − α but for rounding needs no further value.
@@ -179,7 +173,7 @@ def _solution(
     share = jnp.where(exact, partition.cells.whole_share(needed, values, slack), needed)
     left_out = jnp.where(exact, high.alpha - share * mass, alpha)
     volume = high.volume + share * (low.volume - high.volume)
-    knot = loops.where(flat, Knot(bracket.chord_level, volume, left_out), guess)
+    knot = loops.where(flat, Knot(bracket.chord_level, volume, left_out), bracket.at(alpha))
     level = jnp.where(share < 1, high.level + share * (low.level - high.level), low.level)
     level = jnp.where(flat, level, knot.level)
     # Off a plateau, a flat cell can lie only between the level and the farther knot.

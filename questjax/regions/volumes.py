@@ -100,7 +100,7 @@ def area(partition: Partition, first_three: Knot, resolution: float, trim: Any =
     measured at two places, and the area is NaN unless they agree.
     """
     tolerance = AREA_TOLERANCE / resolution**2
-    capacity = padded(math.ceil(KNOTS * max(resolution, 1)))
+    capacity = padded(math.ceil(KNOTS * resolution))
 
     def divide(_: Knot, low: Knot, high: Knot, active: Array) -> tuple[Knot, Estimate]:
         # Just above the chord's level lies the upper end of a plateau, and at it the first_three.
