@@ -14,12 +14,15 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from questjax.cells.base import clip, sharp
 from questjax.cells.grid import Straight
 from questjax.cells.partition import Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import mixtures
 from questjax.measures.theta import Theta
-from questjax.regions import curve, queries, search, volumes
+from questjax.regions import curve, queries, volumes
+from questjax.regions.curve import Bracket, Knot
+from questjax.regions.search import Solution
 from questjax.runtime import fusion, loops
 from questjax.runtime.batching import USUAL_COUNT, Rows, chunk_size, map_rows, rounded_up
 from questjax.runtime.compiling import compiled
@@ -41,8 +44,12 @@ MOST_COORDINATES = len(PRIMES)
 DRAWS = 1 << 13
 # How far the mass of the grid, and that of the draws, may be from one.
 GRID_MASS_TOLERANCE, DRAWS_MASS_TOLERANCE = 2e-3, 0.05
-# Volumes depend on the threshold only to second order, and q is smooth, so few passes are needed.
-TOLERANCE, AREA_RESOLUTION = 5e-2, 0.24
+# Knots of its coverage curve, whose thresholds have evenly spaced roots of this order. The highest
+# is this many of those steps below the peak.
+KNOTS, ROOT, SHORT_OF_TOP = 12, 2.5, 0.7
+# Volumes depend on the threshold only to second order, so one probe is enough for an α among the
+# knots, and a few for one this near to 0, or ten times as near to 1.
+PROBES, EXTREME = (1, 4), 0.02
 # A chunk's work takes this many times the room of its cells.
 COPIES = 5
 
@@ -97,14 +104,39 @@ def _integrated(
     q = _gridded(kernels, margin, *sizes, rows) if sizes[1:] else _sampled(kernels, *sizes, rows)
     unit = jnp.where(flat, 0, jnp.exp(log_unit))
     unit = jnp.where(jnp.isfinite(values).all((1, 2)), unit, jnp.nan)
-    area = volumes.area(q, volumes.start_of(q), AREA_RESOLUTION * resolution)
+    area = _area(q, math.ceil(KNOTS * resolution))
     return q, area, unit, volumes.integrated_volume(q, area) * unit
 
 
 @compiled()
 def _local(q: Partition, area: volumes.Area, alpha: Array, unit: Array) -> Array:
-    solution = search.solve(q, alpha, TOLERANCE, curve.around(area.knots, alpha))
-    return volumes.volume(q, alpha, solution) * unit
+    """V_α, by a few probes from the knots around α and then interpolation."""
+    probes = jnp.where((alpha < EXTREME) | (alpha > 1 - 10 * EXTREME), *PROBES[::-1])
+
+    def narrow(turn: Array, bracket: Bracket) -> Bracket:
+        level = loops.materialised(clip(bracket.aim(alpha), bracket.low.level, bracket.high.level))
+        knot = loops.materialised(curve.probe(q, level, bracket))
+        halves = Bracket(knot, bracket.high), Bracket(bracket.low, knot)
+        return loops.where(turn < probes, loops.where(knot.alpha <= alpha, *halves), bracket)
+
+    def find() -> tuple[Knot, Bracket]:
+        bracket = lax.fori_loop(0, loops.largest(probes), narrow, curve.around(area.knots, alpha))
+        return bracket.at(alpha), bracket
+
+    knot, bracket = fusion.fused(find)
+    return volumes.volume(q, alpha, Solution(knot, sharp(knot.level), bracket)) * unit
+
+
+def _area(q: Partition, count: int) -> volumes.Area:
+    """q is smooth and has no plateau, so its knots need no search, and one pass finds them all."""
+    whole, shares = curve.whole(q), np.arange(1, count + 1) / (count + SHORT_OF_TOP)
+    levels = q.highest + loops.column(list(ROOT * np.log(shares)), q.scale)
+    inner = curve.probe(q, loops.materialised(jnp.maximum(levels, whole.low.level)), whole)
+    knots = jax.tree.map(
+        lambda a, b, c: jnp.concatenate([a[None], b, c[None]]), whole.low, inner, whole.high
+    )
+    beyond = volumes.area_beyond(stack := Stack(knots, count + 2))
+    return volumes.Area(stack, beyond, beyond[0])
 
 
 def _whitened(values: Array, noise: Array, present: Array) -> tuple[Kernels, Array, Array]:

@@ -10,7 +10,7 @@ added one by one where the integral is least certain, for as long as a row needs
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from questjax.cells.base import GAUSS, change, clip, finite, sharp
 from questjax.cells.partition import Pair, Partition
 from questjax.measures.divergences import AFFINITIES
 from questjax.regions import curve, derivatives, search, volumes
-from questjax.regions.curve import Bracket, Knot
+from questjax.regions.curve import Bracket
 from questjax.regions.overlap import agreement
 from questjax.regions.refinement import Estimate, neighbours, refine
 from questjax.regions.search import Solution
@@ -48,9 +48,9 @@ LANDING = 0.8
 # A node aims this share past a near parting, or short of a far one, so that the bracket around it
 # shrinks most. It stays within these shares of the bracket.
 OVERSHOOT, NEAREST, FARTHEST = 0.15, 0.03, 0.85
-# The weights in the estimate of a piece's error: of the bend that is seen in S, of one that may hide
-# between collinear nodes, of a change in the penalty, and of the penalty's whole range. They were
-# chosen on 3,000 random ensembles, among them flat tops and tied peaks.
+# The weights in the estimate of a piece's error: of the bend that is seen in S, of one that may
+# hide between collinear nodes, of a change in the penalty, and of the penalty's whole range. They
+# were chosen on 3,000 random ensembles, among them flat tops and tied peaks.
 SEEN_BEND, HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.33, 0.45, 0.02, 0.15
 # Errors are estimated with at most this cap; an infinite one would draw every node to one place.
 LARGEST_CAP = 1e6
@@ -66,21 +66,28 @@ class Node(NamedTuple):
     probes: Bracket  # the predictive's knots on either side
 
 
-@compiled("divergence", "resolution")
 def local(
     p: Partition,
     q: Partition,
     pair: Pair,
     alpha: Array,
     cap: Array,
-    *,
     divergence: str,
     resolution: float,
 ) -> tuple[Array, Array]:
     """The truth's volume and the total uncertainty at `alpha`."""
-    tolerance = search.tolerance_at(resolution)
-    ours, theirs = ((each, search.solve(each, alpha, tolerance)) for each in (p, q))
-    volume = volumes.volume(p, alpha, ours[1])
+    ours, theirs = (
+        (each, search.solve(each, alpha, search.tolerance_at(resolution))) for each in (p, q)
+    )
+    return _local(pair, ours, theirs, alpha, cap, divergence=divergence)
+
+
+@compiled("divergence")
+def _local(
+    pair: Pair, ours: Any, theirs: Any, alpha: Array, cap: Array, *, divergence: str
+) -> tuple[Array, Array]:
+    (p, solution), (q, _) = ours, theirs
+    volume = volumes.volume(p, alpha, solution)
     found = agreement(pair, AFFINITIES[divergence], ours, theirs)
     if p.differentiated:
         found += change(agreement(pair, AFFINITIES[divergence], ours, theirs, differentiated=True))
@@ -95,14 +102,13 @@ def integrated(
     p: Partition,
     q: Partition,
     pair: Pair,
-    start: Knot,
+    area: volumes.Area,
     cap: Array,
     *,
     divergence: str,
     resolution: float,
 ) -> tuple[Array, Array]:
-    """∫ V dα and ∫ V · penalty dα, given the `start` of the truth's coverage curve."""
-    area = volumes.area(p, start, resolution)
+    """∫ V dα and ∫ V · penalty dα, given the `area` under the truth's coverage curve."""
     affinity, cap, zero = AFFINITIES[divergence], lax.stop_gradient(cap), jnp.zeros_like(p.scale)
     # Whole values add half a value to the volume, on average.
     rounding_up = p.cells.GRAIN * p.scale / 2

@@ -123,11 +123,10 @@ def _local(
 ) -> Array:
     def question(rows: Rows, p: Partition, q: Partition, pair: Pair, alpha: Any, cap: Any) -> Array:
         def answer(alpha: Array) -> Array:
-            return penalty.local(p, q, pair, alpha, cap, **settings)[1]
+            return penalty.local(p, q, pair, alpha, cap, divergence, resolution)[1]
 
         return queries.each(answer, rows, alpha)
 
-    settings: dict[str, Any] = {"divergence": divergence, "resolution": resolution}
     return _ask(question, truth, predictive, alpha, cap, resolution=resolution, key=key)
 
 
@@ -142,7 +141,8 @@ def _integrated(
     resolution: float,
 ) -> Array:
     def question(rows: Rows, p: Partition, q: Partition, pair: Pair, cap: Array) -> Array:
-        return penalty.integrated(p, q, pair, volumes.start_of(p), cap, **settings)[1]
+        area = volumes.area(p, resolution)
+        return penalty.integrated(p, q, pair, area, cap, **settings)[1]
 
     settings: dict[str, Any] = {"divergence": divergence, "resolution": resolution}
     return _ask(question, truth, predictive, cap, resolution=resolution, key=key)

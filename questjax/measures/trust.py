@@ -46,6 +46,5 @@ def _mode_risk(members: Distribution) -> Array:
     level = host.to_host(hdr_level(members, peak)).mean(-1)
     core, _ = regions(predictive, as_float(CORE_ALPHA), None, most=8, resolution=1.0)
     threshold = host.to_host(core.threshold)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        # A peak of no width is the limit of ever narrower members.
-        return xp.where(threshold == np.inf, 0, 1 / (threshold * level**LEVEL_POWER))
+    # A peak of no width is the limit of ever narrower members.
+    return xp.where(threshold == np.inf, 0, 1 / (threshold * level**LEVEL_POWER))

@@ -1,6 +1,5 @@
 """All twelve measures of an ensemble in one pass."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from questjax.measures.divergences import Divergence
 from questjax.measures.members import over_members
 from questjax.measures.total import PAIR_COPIES, check_pair, check_penalty
 from questjax.regions import overlap, queries, volumes
-from questjax.runtime import host, threads
+from questjax.runtime import host
 from questjax.runtime.batching import Rows, rounded_up
 
 # The twelve measures are wanted to three figures, not four, so they take this share of the usual
@@ -130,22 +129,19 @@ def _uncertainty(
         () if theta is None else theta.shape[:-2],
     )
     alpha, cap = queries.for_all_rows(alpha, shape), queries.for_all_rows(cap, shape)
-    parts = [
-        functools.partial(_first_order, members, truth, alpha, cap, shape, settings),
-        functools.partial(second_order, members, truth, alpha, theta, shape, settings.resolution),
-    ]
-    results = threads.together(*parts) if host.is_plain(()) else [part() for part in parts]
-    (found, information), (variance, error, spread, integrated_spread) = results
+    found, information = _first_order(members, truth, alpha, cap, shape, settings)
+    variance, error, spread, integrated_spread = second_order(
+        members, truth, alpha, theta, shape, settings.resolution
+    )
     variance, error = (a.astype(information.dtype) for a in (variance, error))
-    with np.errstate(invalid="ignore"):
-        return Uncertainty(
-            variance=Decomposition(variance, error, variance + error),
-            entropy=Decomposition(found.entropy, information, found.entropy + information),
-            local=Decomposition(found.volume, spread, found.total),
-            integrated=Decomposition(
-                found.integrated_volume, integrated_spread, found.integrated_total
-            ),
-        )
+    return Uncertainty(
+        variance=Decomposition(variance, error, variance + error),
+        entropy=Decomposition(found.entropy, information, found.entropy + information),
+        local=Decomposition(found.volume, spread, found.total),
+        integrated=Decomposition(
+            found.integrated_volume, integrated_spread, found.integrated_total
+        ),
+    )
 
 
 def _first_order(
@@ -170,9 +166,8 @@ def _first_order(
             divergence = baselines.kullback_leibler(truth, predictive, p, q, pair)
             return _of_truth(rows, truth, p, q, pair, alpha, cap, settings), divergence
         each = over_members(as_truth, members, rows, settings.resolution, (q, (alpha, cap)))
-        with np.errstate(invalid="ignore"):
-            found, xp = jax.tree.map(_mean, each), host.namespace(each)
-            mutual_information = host.to_host(baselines.entropy(predictive, q)) - found.entropy
+        found, xp = jax.tree.map(_mean, each), host.namespace(each)
+        mutual_information = host.to_host(baselines.entropy(predictive, q)) - found.entropy
         return found, xp.maximum(mutual_information, 0)
 
     densities = atom.mixture(members), members if truth is None else truth
@@ -191,12 +186,10 @@ def _of_truth(
     cap: Array,
     settings: Settings,
 ) -> OfTruth:
-    options = settings._asdict()
-    return OfTruth(
-        baselines.entropy(truth, p),
-        *queries.each(lambda a: penalty.local(p, q, pair, a, cap, **options), rows, alpha),
-        *penalty.integrated(p, q, pair, volumes.start_of(p), cap, **options),
-    )
+    area = volumes.area(p, settings.resolution)
+    integrated = penalty.integrated(p, q, pair, area, cap, **settings._asdict())
+    local = queries.each(lambda a: penalty.local(p, q, pair, a, cap, *settings), rows, alpha)
+    return OfTruth(baselines.entropy(truth, p), *local, *integrated)
 
 
 def second_order(
@@ -206,13 +199,12 @@ def second_order(
 
     def work(rows: Rows, members: Distribution, truth: Distribution | None) -> Any:
         found, points = thetas.described(members, rows, resolution)
-        with np.errstate(invalid="ignore", over="ignore"):
-            if truth is None:
-                scatter = (found.mean - found.mean[..., :1, :]).var(-2).sum(-1)
-                return found.variance.mean(-1), scatter, points
-            true = host.to_host(moments.of(truth, rows, resolution))
-            error = (found.mean - true.mean[..., None, :]).mean(-2)
-            return true.variance, (error**2).sum(-1), points
+        if truth is None:
+            scatter = (found.mean - found.mean[..., :1, :]).var(-2).sum(-1)
+            return found.variance.mean(-1), scatter, points
+        true = host.to_host(moments.of(truth, rows, resolution))
+        error = (found.mean - true.mean[..., None, :]).mean(-2)
+        return true.variance, (error**2).sum(-1), points
 
     *_, count = structure.batch_shape(members)
     densities = [members] if truth is None else [members, truth]

@@ -12,9 +12,7 @@ from questjax.cells.partition import Partition
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, require
 from questjax.regions import queries, search, volumes
-from questjax.regions.curve import Knot
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 
 
 class CoverageCurve(NamedTuple):
@@ -86,13 +84,7 @@ def _alpha_volume(p: Distribution, alpha: Array, key: Any, *, resolution: float)
 @queries.staged("resolution")
 def _integrated_volume(p: Distribution, trim: Array, key: Any, *, resolution: float) -> Array:
     def question(rows: Rows, partition: Partition, trim: Array) -> Array:
-        return _integral(partition, volumes.start_of(partition, trim), trim, resolution=resolution)
+        return volumes.integrated_volume(partition, volumes.area(partition, resolution, trim), trim)
 
     trim = queries.for_all_rows(trim, structure.batch_shape(p))
     return queries.ask(question, p, trim, resolution=resolution, key=key)
-
-
-@compiled("resolution")
-def _integral(partition: Partition, start: Knot, trim: Array, *, resolution: float) -> Array:
-    area = volumes.area(partition, start, resolution, trim)
-    return volumes.integrated_volume(partition, area, trim)

@@ -1,5 +1,6 @@
 """Highest density regions from draws."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from questjax.densities.kernel import on_nodes
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha
 from questjax.runtime.host import namespace, to_device
+from questjax.runtime.rehearsal import rehearsed
 
 # A count of whole numbers is not rounded up for an excess below this, which is rounding error.
 COUNT_TOLERANCE = 1e-3
@@ -60,8 +62,8 @@ def hdr_of_draws(
     checked, centre = inputs.checked(draws, weights, bounds, circular, skip_nan)
     check_alpha(alpha)
     inputs.warn_if_few(checked, skip_nan, alpha)
-    found = estimate(checked, circular=circular, skip_nan=skip_nan, counting=True)
-    region = _regions(found, alpha, max_intervals)
+    work = functools.partial(estimate, checked, circular=circular, skip_nan=skip_nan, counting=True)
+    region = rehearsed(lambda: _regions(work(), alpha, max_intervals))
     if centre is None:
         return to_device(region)
     if is_traced(region):

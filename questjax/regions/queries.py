@@ -25,6 +25,7 @@ from questjax.densities.structure import Shape, is_distribution
 from questjax.runtime import host
 from questjax.runtime.batching import Rows, map_items, map_rows, no_derivative
 from questjax.runtime.compiling import compiled
+from questjax.runtime.rehearsal import rehearsed
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -64,7 +65,7 @@ def staged(*static: str) -> Callable[[F], F]:
             if not all(map(np.size, jax.tree.leaves(args))):
                 return program(*args, **settings)
             args = tuple(a if is_distribution(a) else host.to_host(a) for a in args)
-            return host.to_device(function(*args, **settings))
+            return host.to_device(rehearsed(lambda: function(*args, **settings)))
 
         return call  # type: ignore[return-value]
 

@@ -74,18 +74,25 @@ def checked(partition: Partition, value: Array, known: Array | bool = True) -> A
     return jnp.where(partition.resolved & known, value, jnp.nan)
 
 
-def start_of(partition: Partition, trim: Any = 0.0) -> Knot:
-    """Where an integral of the curve begins, at `trim` or at a heavy tail, and two knots beyond.
+def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
+    """∫ V dα from `trim` to one, without derivatives.
 
-    They are zeros, and cost nothing, if it is known to begin at α = 0.
+    If a heavy tail goes on beyond the cells, V is continued there as a power of α. The power is
+    measured at two places, and the area is NaN unless they agree.
     """
-    if host.is_traced((partition.tail, trim)) or np.maximum(np.asarray(partition.tail), trim).any():
-        return _start(partition.replace(source=None), trim)
-    return Knot(*[np.zeros((3, *partition.tail.shape), partition.tail.dtype)] * 3)
+    partition, tail = partition.replace(source=None), partition.tail
+    trim = trim + np.zeros(tail.shape, tail.dtype)
+    if host.is_traced((tail, trim)) or np.maximum(np.asarray(tail), trim).any():
+        start = _start(partition, trim)
+    else:
+        start = Knot(*[np.zeros((3, *tail.shape), tail.dtype)] * 3)
+    capacity = padded(math.ceil(KNOTS * resolution))
+    return _area(partition, start, trim, AREA_TOLERANCE / resolution**2, capacity=capacity)
 
 
 @compiled()
 def _start(partition: Partition, trim: Any) -> Knot:
+    """The knot at which the cells or the integral end, and two more from which to extrapolate."""
     first = jnp.maximum(partition.tail, trim)
     alphas = jnp.minimum(loops.column([1, SPAN, SPAN**2], first) * first, jnp.maximum(first, 0.5))
     knots, cuts, _ = search.solve(partition, alphas, START_TOLERANCE, whole=False)
@@ -93,17 +100,12 @@ def _start(partition: Partition, trim: Any) -> Knot:
     return knots._replace(level=cuts.low)
 
 
-def area(partition: Partition, first_three: Knot, resolution: float, trim: Any = 0.0) -> Area:
-    """∫ V dα from `trim` to one, without derivatives, given the knots at the `start_of` it.
-
-    If a heavy tail goes on beyond the cells, V is continued there as a power of α. The power is
-    measured at two places, and the area is NaN unless they agree.
-    """
-    tolerance = AREA_TOLERANCE / resolution**2
-    capacity = padded(math.ceil(KNOTS * resolution))
-
+@compiled("capacity")
+def _area(
+    partition: Partition, start: Knot, trim: Array, tolerance: float, *, capacity: int
+) -> Area:
     def divide(_: Knot, low: Knot, high: Knot, active: Array) -> tuple[Knot, Estimate]:
-        # Just above the chord's level lies the upper end of a plateau, and at it the first_three.
+        # Just above the chord's level lies the upper end of a plateau, and at it the start.
         bracket, inset = Bracket(low, high), INSET * (high.level - low.level)
         level = loops.materialised(clip(bracket.chord_level, low.level + inset, high.level - inset))
         knot = loops.materialised(curve.probe(partition, level, bracket))
@@ -111,8 +113,25 @@ def area(partition: Partition, first_three: Knot, resolution: float, trim: Any =
         least = halves.high.volume * (halves.high.alpha - halves.low.alpha)
         return knot, Estimate(least, jnp.where(partition.resolved, halves.error(), 0))
 
-    (bottom, top), first = curve.whole(partition), Knot(*(jnp.asarray(a[0]) for a in first_three))
+    (bottom, top), first = curve.whole(partition), Knot(*(jnp.asarray(a[0]) for a in start))
     knots, _ = refine(loops.where(first.alpha > 0, first, bottom), top, divide, tolerance, capacity)
+
+    beyond = area_beyond(knots)
+    # If V = V₀ (α/α₀)^(−γ), the area from `trim` to α₀ is α₀ V₀ (1 − (trim/α₀)^(1−γ)) / (1 − γ).
+    powers = jnp.log(jnp.divide(start.volume[:-1], start.volume[1:])) / math.log(SPAN)
+    tails = (
+        first.alpha
+        * first.volume
+        * (1 - jnp.divide(trim, first.alpha) ** (1 - powers))
+        / (1 - powers)
+    )
+    tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)
+    near, far = beyond[0] + jnp.where(trim < first.alpha, tails, 0)
+    return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
+
+
+def area_beyond(knots: Stack[Knot]) -> Array:
+    """The area under the curve from each of `knots` to the last."""
 
     def add(done: Array, beyond: Array) -> Array:
         i = knots.used - 2 - done
@@ -120,15 +139,10 @@ def area(partition: Partition, first_three: Knot, resolution: float, trim: Any =
         return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area())
 
     zeros = jnp.zeros_like(knots.entries.alpha)
-    beyond = fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
-    # If V = V₀ (α/α₀)^(−γ), the area from `trim` to α₀ is α₀ V₀ (1 − (trim/α₀)^(1−γ)) / (1 − γ).
-    powers = jnp.log(jnp.divide(first_three.volume[:-1], first_three.volume[1:])) / math.log(SPAN)
-    tails = first.alpha * first.volume * (1 - (trim / first.alpha) ** (1 - powers)) / (1 - powers)
-    tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)
-    near, far = beyond[0] + jnp.where(trim < first.alpha, tails, 0)
-    return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
+    return fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
 
 
+@compiled()
 def integrated_volume(partition: Partition, area: Area, trim: Any = 0.0) -> Array:
     """The integrated volume in the user's units."""
     knots, whole = area.knots, area.whole

@@ -125,10 +125,10 @@ def _on_host(on_chunk: Callable[..., T], shape: Shape, leaves: list[Any], size: 
             return array[tuple(i % n for i, n in zip(index, array.shape, strict=False))]
 
         results = on_chunk([take(leaf) for leaf in leaves], period)
-        return jax.tree.map(lambda a: np.asarray(a)[:period], results)
+        return jax.tree.map(np.asarray, results)
 
     def join(*chunks: np.ndarray) -> np.ndarray:
-        return np.concatenate(chunks).reshape(shape + chunks[0].shape[1:])
+        return np.concatenate(chunks)[:count].reshape(shape + chunks[0].shape[1:])
 
     return jax.tree.map(join, *threads.parallel_map(run, range(0, count, size)))
 

@@ -6,13 +6,14 @@ import pickle
 import secrets
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.runtime import cache, fusion, host, threads, trees
+from questjax.runtime import cache, fusion, host, rehearsal, threads, trees
 from questjax.runtime.fingerprints import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,6 +26,8 @@ SMALL_LOOP_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }
+
+_compilers = threading.Semaphore(threads.cores())
 
 
 def compiled(*static: str, small_loops: bool = True) -> Callable[[F], F]:
@@ -65,50 +68,71 @@ def compiled(*static: str, small_loops: bool = True) -> Callable[[F], F]:
 
 
 class _Program:
-    """One executable. The first thread to need it loads or compiles it, while the others wait."""
+    """One executable. The first thread to need it loads or traces it, while the others wait."""
 
     def __init__(self, function: Callable[..., Any], key: tuple[Any, ...], small_loops: bool):
         self.function, self.key, self.small_loops = function, key, small_loops
         self.lock = threading.Lock()
+        self.shapes: Any = None
         self.executable: Any = None
-        self.gives_distributions = True
 
     def __call__(self, leaves: list[Any]) -> Any:
         with self.lock:
             if self.executable is None:
-                self.executable = self._obtain(leaves)
-                self.gives_distributions = "Packed" in str(self.executable.out_tree)
+                self._prepare(leaves)
+            executable = self.executable
+        if isinstance(executable, Future) and not executable.done():
+            rehearsal.begin()
+        if rehearsal.is_on():
+            return trees.unpacked(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self.shapes))
+        if isinstance(executable, Future):
+            if executable.exception():
+                self.executable = None
+            executable = self.executable = executable.result()
         # NaN is part of the engine's results, as padding and for a row that it can't resolve.
         with jax.debug_nans(False), jax.debug_infs(False):
-            results = self.executable(leaves)
+            results = executable(leaves)
         return trees.unpacked(results) if self.gives_distributions else results
 
-    def _obtain(self, leaves: list[Any]) -> Any:
+    def _prepare(self, leaves: list[Any]) -> None:
+        """Load the executable, or else trace the function and set XLA to work on it."""
         settings, tree, *_ = self.key
         name = cache.folder() and fingerprint((self.function, self.key))
-        if name and (executable := _load(name)):
-            return executable
 
         def flat(leaves: list[Any]) -> Any:
             arguments = trees.unpacked(jax.tree.unflatten(tree, leaves))
-            return trees.packed(self.function(**arguments, **dict(settings)))
+            results = trees.packed(self.function(**arguments, **dict(settings)))
+            # No result is weakly typed, so that a rehearsal's zeros can stand for it.
+            return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), results)
 
-        # An executable that comes out of JAX's own cache can be stored again, but not run again.
-        # So one that we will keep gets a name which that cache has never seen.
-        flat.__name__ = self.function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
-        with jax.disable_jit(False):
-            lowered = jax.jit(flat).lower(leaves)
-            executable = lowered.compile(_options() if self.small_loops else None)
-        if name:
-            _keep(name, executable, "lapack_" in lowered.as_text())
-        return executable
+        def compile_and_keep() -> Any:
+            with _compilers:
+                executable = lowered.compile(options)
+            if name:
+                _keep(name, executable)
+            return executable
+
+        if name and (executable := _load(name)):
+            self.shapes = executable.out_info
+        else:
+            # An executable that comes out of JAX's own cache can be stored again, but not run
+            # again. So one that we will keep gets a name which that cache has never seen.
+            flat.__name__ = self.function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
+            with jax.disable_jit(False):
+                lowered, options = (
+                    jax.jit(flat).lower(leaves),
+                    _options() if self.small_loops else None,
+                )
+            self.shapes, executable = lowered.out_info, threads.in_background(compile_and_keep)
+        self.gives_distributions = "Packed" in str(jax.tree.structure(self.shapes))
+        self.executable = executable
 
 
-def _keep(name: str, executable: Any, needs_lapack: bool) -> None:
+def _keep(name: str, executable: Any) -> None:
     try:
         from jax.experimental.serialize_executable import serialize
 
-        content = pickle.dumps((needs_lapack, serialize(executable)))
+        content = pickle.dumps(serialize(executable))
     except Exception:  # A callback can't be stored, and a later JAX may store nothing.
         return
     cache.write(name, content)
@@ -120,11 +144,12 @@ def _load(name: str) -> Any:
     try:
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        needs_lapack, stored = pickle.loads(content)
-        if needs_lapack:
+        if b"lapack_" in content:
             # JAX finds LAPACK's routines when it first lowers one, and crashes without them.
             jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), "float32"))
-        return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
+        return deserialize_and_load(
+            *pickle.loads(content), execution_devices=jax.local_devices()[:1]
+        )
     except Exception:
         return None
 

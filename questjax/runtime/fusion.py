@@ -23,7 +23,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from questjax.runtime.threads import in_new_thread
+from questjax.runtime.threads import in_background
 
 T = TypeVar("T")
 
@@ -99,14 +99,17 @@ def _works() -> bool:
         loop = jax.make_jaxpr(lambda: lax.while_loop(lambda y: y[0] < 5, lambda y: 2 * y, x))()
         return _as_one(*loop.consts, jaxpr=loop.jaxpr)[0]
 
-    try:
+    def check() -> bool:
         return bool((np.asarray(jax.jit(doubled)(np.ones(2, "float32"))) == 8).all())
+
+    try:
+        return in_background(check).result()
     except Exception:  # There is no telling how an interface that is gone will fail.
         return False
 
 
 def _lower_on_cpu(context: Any, *inputs: Any, jaxpr: core.Jaxpr) -> Any:
-    if _inside.get() or not (is_on() and _is_supported(jaxpr) and in_new_thread(_works)):
+    if _inside.get() or not (is_on() and _is_supported(jaxpr) and _works()):
         return mlir.lower_fun(_plain)(context, *inputs, jaxpr=jaxpr)
     token = _inside.set(True)
     try:

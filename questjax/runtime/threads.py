@@ -1,13 +1,15 @@
 """Sharing the chunks of a plain call between the processor's cores."""
 
 import contextlib
+import contextvars
 import os
-import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+
+from questjax.runtime import rehearsal
 
 T = TypeVar("T")
 
@@ -22,7 +24,7 @@ SETTINGS = (
 # Python's share of a chunk is about this small a part of its time, so more threads would only wait.
 MOST_THREADS = 8
 
-_thread = threading.local()
+_is_worker = contextvars.ContextVar("is_worker", default=False)
 
 
 def settings() -> tuple[Any, ...]:
@@ -31,41 +33,49 @@ def settings() -> tuple[Any, ...]:
 
 
 def parallel_map(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`work` of each item, on all cores unless an enclosing map has them already."""
-    if len(items) < 2 or getattr(_thread, "is_worker", False):
-        return list(map(work, items))
+    """`work` of each item, on all cores unless an enclosing map has them already.
 
-    def as_worker(item: Any) -> T:
-        _thread.is_worker = True
-        return work(item)
+    The results must all have one shape, since a rehearsal makes one stand for all.
+    """
+    some: list[T] = []
 
-    return _in_threads(as_worker, items)
+    def once_if_rehearsing(item: Any) -> T:
+        if not (some and rehearsal.is_on()):
+            some[:] = [result := work(item)]
+            return result
+        return some[0]
+
+    if len(items) < 2 or _is_worker.get() or rehearsal.is_on():
+        return list(map(once_if_rehearsing, items))
+    run, pool = _as_in_this_thread(once_if_rehearsing), ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of independent `tasks`. One can be compiled while another is traced."""
-    return _in_threads(lambda task: task(), tasks)
+def in_background(task: Callable[[], T]) -> Future[T]:
+    """Start `task` in a thread of its own, clear of any transformation that this one is under."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_as_in_this_thread(lambda _: task()), None)
+    pool.shutdown(wait=False)
+    return future
 
 
-def in_new_thread(task: Callable[[], T]) -> T:
-    """`task()`, clear of any transformation or mesh that this thread is under."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(task).result()
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, MOST_THREADS)
 
 
-def _in_threads(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    values = settings()
+def _as_in_this_thread(work: Callable[[Any], T]) -> Callable[[Any], T]:
+    values, context = settings(), contextvars.copy_context()
 
     def run(item: Any) -> T:
+        _is_worker.set(True)
         with contextlib.ExitStack() as stack:
             for setting, value, own in zip(SETTINGS, values, settings(), strict=True):
                 if value != own:
                     stack.enter_context(setting(value))
             return work(item)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, MOST_THREADS))
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return lambda item: context.copy().run(run, item)
