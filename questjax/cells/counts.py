@@ -32,7 +32,7 @@ HEAVY = 0.02
 CAUTION = 2.0
 # A cell's level drops and bulges by at most this, times the size that the resolution allows.
 LARGEST_DROP, LARGEST_BULGE = 2.0, 0.3
-MOST_GROWTH = 2.0
+MOST_GROWTH = 1.6
 
 chunk_size = room.chunk_size
 
@@ -226,15 +226,16 @@ def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple
         mass = size * jnp.exp(top)
         span, slope = jnp.abs(drop) + jnp.abs(fitted), jnp.maximum(jnp.abs(drop) - fitted, 0)
         error, room = limits.allowed(mass, span, slope, top)
-        room /= limits.size * jnp.maximum(CAUTION**-1 * resolution, 1)
+        room /= limits.size * jnp.maximum(resolution / CAUTION, 1)
         reach = jnp.abs(drop) * size / jnp.maximum(size - 1, 1) / LARGEST_DROP
-        excess = [jnp.exp(jnp.log(miss / error) / 3), reach / room]
-        excess = loops.highest([*excess, jnp.sqrt(jnp.abs(fitted) / LARGEST_BULGE) / room])
+        too_large = loops.highest([reach, jnp.sqrt(jnp.abs(fitted) / LARGEST_BULGE)]) / room
+        excess = loops.highest([too_large, jnp.exp(jnp.log(miss / error) / 3)])
         heavy, skipped = mass > HEAVY * size, mass < f.negligible
         laid = ((excess <= 1) & ~heavy) | (size == 1)
         growth = jnp.where(skipped, 4, clip(SAFETY / excess, LEAST_GROWTH, MOST_GROWTH))
         to_peak = jnp.round((size - 1) * (drop + fitted) / (2 * fitted)) + 1
-        shorter = jnp.where(bulge != fitted, clip(to_peak, 1, size - 1), growth * size)
+        to_peak = clip(to_peak, 1, size * clip(SAFETY / too_large, LEAST_GROWTH, 1))
+        shorter = jnp.where(bulge != fitted, to_peak, growth * size)
         wanted = jnp.where(laid | skipped, growth * size, jnp.minimum(shorter, size - 1))
         run = Run(first - 0.5, first + size - 0.5, levels[0], levels[0] + drop, bulge)
         new = jnp.where(laid | skipped, first + size, first), jnp.where(heavy, 1, wanted)

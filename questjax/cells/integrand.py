@@ -167,8 +167,9 @@ def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
         return clip(NEGLIGIBLE_MOMENT * (width / distance) ** 2, least, most).astype(rows.dtype)
 
     ends = jnp.stack([first, last]) - origin
-    reach = _reach(log_density, ends, jnp.maximum(width, (last - first) / 16), negligible)
-    lost = negligible(reach.max(0))
+    spread = jnp.maximum(width, (last - first) / 16)
+    reach = _reach(log_density, ends, spread, jnp.maximum(spread / 64, grain), negligible)
+    lost = negligible(jnp.maximum(reach.max(0), spread))
     return Integrand(
         log_density,
         origin,
@@ -186,19 +187,28 @@ def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
 
 
 def _reach(
-    log_density: LogDensity, ends: Array, width: Array, negligible: Callable[[Array], Array]
+    log_density: LogDensity,
+    ends: Array,
+    width: Array,
+    near: Array,
+    negligible: Callable[..., Array],
 ) -> Array:
-    """The distance beyond each of two `ends` from which on the density is negligible."""
-    outward = jnp.array([-1, 1], ends.dtype).reshape(2, *[1] * width.ndim)
+    """The distance beyond each of two `ends` from which on the density is negligible.
+
+    It is `near` if there is none at all there, and else `width` times a power of four.
+    """
+    outward = loops.column([-1, 1], width)
 
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
         distance, going = state
-        distance = jnp.where(going, 4 * distance, distance)
         level = lax.stop_gradient(log_density(ends + outward * distance))
-        matters = level + jnp.log(distance) > jnp.log(negligible(distance))
-        return distance, going & matters & (distance < FARTHEST)
+        least = jnp.where(
+            distance > near, jnp.log(negligible(distance)) - jnp.log(distance), -jnp.inf
+        )
+        going &= (level > least) & (distance < FARTHEST)
+        return jnp.where(going, 4 * jnp.maximum(distance, width), distance), going
 
-    start = jnp.broadcast_to(width, ends.shape), jnp.ones(ends.shape, bool)
+    start = jnp.broadcast_to(near, ends.shape), jnp.ones(ends.shape, bool)
     return fusion.fused(lambda: lax.while_loop(lambda s: loops.largest(s[1]), widen, start)[0])
 
 

@@ -39,6 +39,11 @@ class Ellipses:
     def log_determinant(self) -> Array:
         return sum(jnp.log(self.factor[..., i, i]) for i in range(self.centre.shape[-1]))
 
+    @property
+    def log_unit(self) -> Array:
+        """The log volume of a typical component."""
+        return loops.total(self.weight * self.log_determinant)
+
     def __call__(self, y: Array) -> Array:
         """The log density at `y`."""
         return self.log_sums(list(loops.materialised(jnp.unstack(y, axis=-1))))[0]
@@ -46,7 +51,7 @@ class Ellipses:
     def log_sums(
         self, y: list[Array], base: list[Array] | None = None, used: Array | None = None
     ) -> tuple[Array, Array]:
-        """log Σ w f and log Σ √f, over the components' densities f at `base + y`.
+        """log Σ w f and log Σ √(f / det), over the components' densities f at `base + y`.
 
         With `used`, only so many components are read, and reverse mode can't follow.
         """
@@ -58,15 +63,15 @@ class Ellipses:
             new = lax.stop_gradient(loops.highest([top, *halves]))
             fade = jnp.exp(top - new)
             mixed, roots = mixed * fade**2, roots * fade
-            for (weight, *_), half in zip(group, halves, strict=True):
+            for (weight, _, tightness, *_), half in zip(group, halves, strict=True):
                 root = jnp.exp(half - new)
-                mixed, roots = mixed + weight * root**2, roots + root
+                mixed, roots = mixed + weight * root**2, roots + tightness * root
             return new, mixed, roots
 
         zero = jnp.zeros(jnp.broadcast_shapes(y[0].shape, self.weight.shape[1:]), y[0].dtype)
         start = zero + jnp.finfo(zero.dtype).min / 4, zero, zero
         top, mixed, roots = loops.in_groups(add, start, parts, used, GROUP)
-        return 2 * top + jnp.log(mixed), top + jnp.log(roots)
+        return 2 * top + jnp.log(mixed), top + jnp.log(roots) - self.log_unit / 2
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance; NaN or inf where they don't exist."""
@@ -94,7 +99,10 @@ class Ellipses:
         def pad(array: Array, **how: Any) -> Array:
             return jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), **how)
 
-        rest = jax.tree.map(lambda a: pad(a, mode="edge"), (centre, rows, scales, self.freedom))
+        tightness = jnp.exp((self.log_unit - self.log_determinant) / 2)
+        rest = jax.tree.map(
+            lambda a: pad(a, mode="edge"), (tightness, centre, rows, scales, self.freedom)
+        )
         return pad(self.weight), pad(peak, constant_values=-jnp.inf), *rest
 
 
@@ -106,7 +114,7 @@ def count(p: Distribution, length: Callable[[int], int] = int) -> int:
     p = structure.unwrapped(p)
     if is_stacked(p):
         each = p.component_distribution
-        return count(each) and count(each, length) * length(each.batch_shape[-1])
+        return count(each, length) * length(each.batch_shape[-1])
     if structure.behaves_as(p, dist.Independent) and len(p.event_shape) == 1:
         return int(structure.behaves_as(structure.unwrapped(p.base_dist), dist.Normal))
     return int(structure.behaves_as(p, *FAMILIES))
@@ -140,7 +148,7 @@ def ellipses(p: Distribution, batch: structure.Shape, dtype: Any) -> Ellipses:
 
 def _half_log_density(part: Any, y: list[Array], base: list[Array] | None) -> Array:
     """Half a component's log density, with z = factor⁻¹ (y − centre) by forward substitution."""
-    _, peak, centre, rows, scales, freedom = part
+    _, peak, _, centre, rows, scales, freedom = part
     z: list[Array] = []
     for i, (row, scale) in enumerate(zip(rows, scales, strict=True)):
         rest = y[i] - (centre[i] if base is None else centre[i] - base[i])

@@ -4,7 +4,9 @@ For the gamma-function families the usual form subtracts terms of size n log n, 
 of 0.01 at n = 10,000. Loader's saddle-point form cancels those terms on paper.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,8 +17,8 @@ from numpyro.distributions import Distribution
 from questjax.densities.arguments import as_float
 from questjax.densities.structure import behaves_as, is_discrete
 
-# From here on, two terms of Stirling's series are exact in float32 and five nearly so in float64.
-LARGE = 15.0
+# From here on, five terms of Stirling's series are exact to 1e-12.
+LARGE = 8
 STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
@@ -46,19 +48,32 @@ def log_prob(p: Distribution, y: Array) -> Array:
 
 
 def _poisson(count: Array, rate: Array) -> Array:
-    """log(rate^count exp(−rate) / Γ(count + 1)), for any count above −1."""
+    """log(rate^count exp(−rate) / Γ(count + 1)), for any count above −1.
+
+    A small count is first raised by Γ(x + 1) = x Γ(x), which is far cheaper than `gammaln`.
+    """
     large = count > LARGE
-    few, many = jnp.where(large, 1.0, count), jnp.where(large, count, LARGE)
-    plain = special.xlogy(few, rate) - rate - special.gammaln(few + 1)
+    few = jnp.where(large, 1.0, count)
+    many = jnp.where(large, count, few + LARGE)
+    series = _horner(STIRLING, many**-2) / many
+    log_many = jnp.log(many)
+    remainder = (math.log(2 * math.pi) + log_many) / 2 + series
+    # Where count is 0, so is its product with the log, even if the rate is.
+    log_rate = jnp.log(jnp.where(large, rate / many, jnp.where((few == 0) & (rate == 0), 1, rate)))
+    raised = math.prod(few + i for i in range(1, LARGE + 1))
+    plain = few * log_rate - rate - many * (log_many - 1) + jnp.log(raised)
     excess = (rate - many) / many
     # log(1 + x) − x, by its series in x / (2 + x) where the difference would cancel.
     near = jnp.abs(excess) < 0.1
     ratio = jnp.where(near, excess, 0) / (2 + excess)
-    odd = jnp.polyval(jnp.array([2 / n for n in range(13, 1, -2)], many.dtype), ratio**2, unroll=8)
-    deviance = jnp.where(near, ratio * (ratio**2 * odd - excess), jnp.log(rate / many) - excess)
-    series = jnp.polyval(jnp.array(STIRLING, many.dtype), many**-2, unroll=8) / many
-    saddle = many * deviance - jnp.log(2 * math.pi * many) / 2 - series
-    return jnp.where(large, saddle, plain)
+    odd = _horner([2 / n for n in range(13, 1, -2)], ratio**2)
+    deviance = jnp.where(near, ratio * (ratio**2 * odd - excess), log_rate - excess)
+    return jnp.where(large, many * deviance, plain) - remainder
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    """`jnp.polyval` is a loop, which XLA would not fuse with what is around it."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients, jnp.zeros_like(x))
 
 
 def _normal_log_mass(normal: Distribution, low: Array, high: Array) -> Array:

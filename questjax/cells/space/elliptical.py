@@ -2,11 +2,10 @@
 
 Each component gets a spiral of points in its own standard coordinates, with one point to each thin
 shell. For one component that is a closed form but for the midpoint rule in the radius. In a mixture
-the components share out each place in proportion to the roots of their densities f:
+the components share out each place in proportion to r = √(f / det), with f a component's density
+and det its determinant. That is about how densely each one's points lie there:
 
-    ∫ g = Σ_k ∫ g · √f_k / Σ_j √f_j
-
-so every term is smooth on its own spiral, however thin, tilted or far apart the components are.
+    ∫ g = Σ_k ∫ g · r_k / Σ_j r_j
 """
 
 import math
@@ -29,9 +28,12 @@ from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack
 
 # Points in all, by the dimension. One component needs few, since its regions are its own shells.
-POINTS = {1: 1 << 12, 2: 1 << 14, 3: 1 << 16}
-SINGLE_COMPONENT_SHARE = 1 / 4
+POINTS = {1: 1 << 12, 2: 1 << 13, 3: 1 << 15}
+SINGLE_COMPONENT_SHARE = 1 / 2
 FEWEST_PER_COMPONENT = 32
+# A thin component cuts a slit between the points of a wide one. So a mixture whose axes differ by
+# more than the first factor gets the second times as many points.
+LARGEST_CONTRAST, MORE_POINTS = 14.0, 8
 # A standard normal's radius is INNER · u + OUTER · u⁶ for even u: dense at the peak, where regions
 # are small, and out to 6, beyond which lies a mass of 1e-7.
 INNER, OUTER = 3.5, 2.5
@@ -43,7 +45,7 @@ MANY_COMPONENTS = 8
 
 
 def claims(p: Distribution) -> bool:
-    return len(p.event_shape) == 1 and not space.is_monte_carlo(p) and ellipses.count(p) > 0
+    return len(p.event_shape) == 1 and p.event_shape[0] in POINTS and ellipses.count(p) > 0
 
 
 def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
@@ -51,7 +53,14 @@ def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    return _partition(p, rows=rows.alike, each=_points_each(p, accuracy.resolution))
+    """A plain call tries few points first. A traced one can't look, and takes the many."""
+    few = _points_each(p, accuracy.resolution)
+    many = max(few, _points_each(p, MORE_POINTS * accuracy.resolution) * (ellipses.count(p) > 1))
+    if rows.period is not None:
+        found, is_coarse = _partition(p, rows=rows.alike, each=few)
+        if few == many or not np.asarray(is_coarse):
+            return found
+    return _partition(p, rows=rows.alike, each=many)[0]
 
 
 def _points_each(p: Distribution, resolution: float) -> int:
@@ -62,12 +71,12 @@ def _points_each(p: Distribution, resolution: float) -> int:
 
 
 @compiled("rows", "each")
-def _partition(p: Distribution, *, rows: Rows, each: int) -> Partition:
+def _partition(p: Distribution, *, rows: Rows, each: int) -> tuple[Partition, Array]:
     density = ellipses.ellipses(p, rows.shape, rows.dtype)
     fixed = lax.stop_gradient(density)
     y, log_width, level, used = fusion.fused(lambda: _spirals(fixed, each))
-    log_unit = (fixed.weight * fixed.log_determinant).sum(0)
-    return summarised(
+    log_unit = fixed.log_unit
+    found = summarised(
         Stack(Points.from_logs(log_width, level, log_unit), used, dense=True),
         Source(density, None, (y, log_width), rows.differentiated),
         structure.is_valid(p),
@@ -76,6 +85,14 @@ def _partition(p: Distribution, *, rows: Rows, each: int) -> Partition:
         log_unit=log_unit,
         tail=None if fixed.freedom is None else TAIL,
     )
+    return found, ((_contrast(fixed) > LARGEST_CONTRAST) | ~found.resolved).any()
+
+
+def _contrast(density: Ellipses) -> Array:
+    """About the longest axis of any component over the shortest of any."""
+    longest, used = jnp.sqrt((density.factor**2).sum((-2, -1))), density.weight > 0
+    inverse = jnp.exp(-density.log_determinant) * longest ** (density.centre.shape[-1] - 1)
+    return jnp.where(used, longest, 0).max(0) * jnp.where(used, inverse, 0).max(0)
 
 
 def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
@@ -106,7 +123,7 @@ def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
         offsets = [sum(own.factor[..., i, j] * z[j] for j in range(i + 1)) for i in range(d)]
         offsets, centre = loops.materialised(offsets), jnp.unstack(own.centre, axis=-1)
         level, log_roots = density.log_sums(offsets, list(centre), used)
-        log_root = (ellipses.log_peak(own.freedom, d) - own.log_determinant - fall) / 2
+        log_root = (ellipses.log_peak(own.freedom, d) - fall) / 2 - own.log_determinant
         log_width = log_shell + (d - 1) * jnp.log(radius) + own.log_determinant
         log_width = jnp.where(own.weight > 0, log_width + log_root - log_roots, -jnp.inf)
         return own.centre + jnp.stack(offsets, -1), log_width, level
