@@ -22,7 +22,7 @@ from questjax.cells.partition import Accuracy, Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import ellipses, structure
 from questjax.densities.ellipses import Ellipses
-from questjax.runtime import batching, fusion, loops
+from questjax.runtime import batching, fusion, host, loops
 from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack
@@ -39,9 +39,9 @@ LARGEST_CONTRAST, MORE_POINTS = 14.0, 8
 INNER, OUTER = 3.5, 2.5
 # A Student's tail is extrapolated from this α on.
 TAIL = 1e-5
-# A loop is fast only if it runs along a vector of rows, or along the points of a single row. The
-# second is best once a row's work outweighs the cost of a call, as with this many components.
-MANY_COMPONENTS = 8
+# A loop is fast only if it runs along a vector of rows, or along the points of a single row. A
+# plain call takes a vector, which shares the cost of calling, up to this many components.
+MANY_COMPONENTS = 256
 
 
 def claims(p: Distribution) -> bool:
@@ -49,7 +49,7 @@ def claims(p: Distribution) -> bool:
 
 
 def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
-    return 1 if copies > 1 or ellipses.count(p) >= MANY_COMPONENTS else batching.VECTOR
+    return 1 if host.is_compiling() or ellipses.count(p) > MANY_COMPONENTS else batching.VECTOR
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
