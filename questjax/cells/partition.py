@@ -80,6 +80,11 @@ class Partition:
         return self.stack.entries
 
     @property
+    def grain(self) -> Array | float:
+        """The volume of one value, times the scale."""
+        return self.cells.GRAIN and self.cells.GRAIN * self.scale
+
+    @property
     def differentiated(self) -> bool:
         return self.source is not None and self.source.differentiated
 

@@ -135,7 +135,7 @@ def _area(q: Partition, count: int) -> volumes.Area:
     knots = jax.tree.map(
         lambda a, b, c: jnp.concatenate([a[None], b, c[None]]), whole.low, inner, whole.high
     )
-    beyond = volumes.area_beyond(stack := Stack(knots, count + 2))
+    beyond = volumes.area_beyond(q, stack := Stack(knots, count + 2))
     return volumes.Area(stack, beyond, beyond[0])
 
 

@@ -111,7 +111,7 @@ def integrated(
     """∫ V dα and ∫ V · penalty dα, given the `area` under the truth's coverage curve."""
     affinity, cap, zero = AFFINITIES[divergence], lax.stop_gradient(cap), jnp.zeros_like(p.scale)
     # Whole values add half a value to the volume, on average.
-    rounding_up = p.cells.GRAIN * p.scale / 2
+    rounding_up = p.grain / 2
 
     def divide(before: Node, low: Node, high: Node, active: Array) -> tuple[Node, Estimate]:
         alpha = loops.materialised(_next_alpha(before, low, high))
@@ -127,7 +127,7 @@ def integrated(
         slack = parts * (1 - p.cells.GRAIN) * tolerance * jnp.minimum(alpha, 1 - alpha)
         # A knot of whole values lies at the α that they leave out, and keeps its volume to `alpha`.
         knot = ours.knot
-        beyond += Bracket(knot, above).area() + rounding_up * (1 - knot.alpha)
+        beyond += Bracket(knot, above).area(p.grain) + rounding_up * (1 - knot.alpha)
         beyond = clip(beyond - knot.volume * (alpha - knot.alpha), high.beyond, low.beyond)
         shared = (1 - alpha) * agreement(
             pair, affinity, (p, _probed(ours, alpha, slack)), (q, theirs)

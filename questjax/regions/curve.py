@@ -85,11 +85,15 @@ class Bracket(NamedTuple):
         far = high.level - slope * rise(alpha, high.alpha)
         return jnp.where(width > WIDE, far, self.at(alpha).level)
 
-    def area(self) -> Array:
-        """∫ V dα: the chord's, less the mean of the sag in `at`."""
+    def area(self, grain: Array | float) -> Array:
+        """∫ V dα: the chord's, less the mean of the sag in `at`.
+
+        If the piece holds n values of volume `grain` it is a polygon, which sags less by 1 / n².
+        """
         low, high = self
         gentler, steeper, tension = self._shape()
-        share = clip(0.5 - (gentler + steeper) / (12 + TENSION * tension), 0, 0.5)
+        sag = (gentler + steeper) / (12 + TENSION * tension)
+        share = clip(0.5 - sag * (1 - clip(grain / (low.volume - high.volume), 0, 1) ** 2), 0, 0.5)
         return (high.volume + share * (low.volume - high.volume)) * (high.alpha - low.alpha)
 
     def error(self) -> Array:

@@ -156,7 +156,7 @@ def _tie(partition: Partition, level: Array) -> Array:
 
 def _is_plateau(partition: Partition, bracket: Bracket) -> Array:
     """Whether `bracket` holds one level, or one value."""
-    (low, high), value = bracket, partition.cells.GRAIN * partition.scale
+    (low, high), value = bracket, partition.grain
     flat = high.level - low.level <= _tie(partition, low.level)
     return flat | (jnp.abs(low.volume - high.volume) < 1.5 * value)
 

@@ -116,7 +116,7 @@ def _area(
     (bottom, top), first = curve.whole(partition), Knot(*(jnp.asarray(a[0]) for a in start))
     knots, _ = refine(loops.where(first.alpha > 0, first, bottom), top, divide, tolerance, capacity)
 
-    beyond = area_beyond(knots)
+    beyond = area_beyond(partition, knots)
     # If V = V₀ (α/α₀)^(−γ), the area from `trim` to α₀ is α₀ V₀ (1 − (trim/α₀)^(1−γ)) / (1 − γ).
     powers = jnp.log(jnp.divide(start.volume[:-1], start.volume[1:])) / math.log(SPAN)
     tails = (
@@ -130,13 +130,13 @@ def _area(
     return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
 
 
-def area_beyond(knots: Stack[Knot]) -> Array:
+def area_beyond(partition: Partition, knots: Stack[Knot]) -> Array:
     """The area under the curve from each of `knots` to the last."""
 
     def add(done: Array, beyond: Array) -> Array:
         i = knots.used - 2 - done
         piece = Bracket(loops.block(knots.entries, i, 1), loops.block(knots.entries, i + 1, 1))
-        return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area())
+        return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area(partition.grain))
 
     zeros = jnp.zeros_like(knots.entries.alpha)
     return fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
@@ -154,9 +154,7 @@ def integrated_volume(partition: Partition, area: Area, trim: Any = 0.0) -> Arra
     first = Knot(*(a[0] for a in knots.entries))
     part = first.volume / partition.scale % 1
     mass = jnp.where(trim > 0, jnp.exp(first.level) * partition.scale, 0)
-    whole += (
-        partition.cells.GRAIN * partition.scale * finite(1 - trim + mass * part * (1 - part)) / 2
-    )
+    whole += partition.grain * finite(1 - trim + mass * part * (1 - part)) / 2
     known = area.whole > FINER * partition.rounding.volume * partition.scale
     return in_units(partition, whole, (known | (area.whole == 0)) & (trim >= 0) & (trim < 1))
 
