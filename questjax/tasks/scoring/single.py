@@ -35,6 +35,7 @@ class Single(NamedTuple):
     step: float | None
     heaps: tuple[float, ...] = ()
     blur: float = 0.0
+    float32: bool = False  # whether the steps came rounded to it, as 0.97000003 for 0.97
 
     @property
     def notes(self) -> list[str]:
@@ -83,6 +84,7 @@ class Single(NamedTuple):
 
     def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
         low, high = np.moveaxis(regions["intervals"], -1, 0)
+        y = self._as_stored(y)
         return np.any((low <= y[:, None]) & (y[:, None] <= high), axis=1)
 
     def shapes(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:
@@ -98,7 +100,7 @@ class Single(NamedTuple):
             steps = np.round(exact / self.step)
             # Dividing gives 0.3 where multiplying gives 0.30000000000000004.
             restored = steps * self.step if self.step >= 1 else steps / (1 / self.step)
-            return np.clip(restored, *self.bounds) + 0.0
+            return np.clip(self._as_stored(restored), *self.bounds) + 0.0
         scale = rounding_scale(size)
         restored = np.clip(np.round(exact * scale) / scale, *self.bounds)
         # Many outcomes may sit on a bound or a heap, so no rounding may move an end off it.
@@ -106,6 +108,10 @@ class Single(NamedTuple):
             error = np.maximum(1 / scale, np.spacing(np.float32(abs(value - self.offset))))
             restored = np.where(np.abs(exact - value) <= error, value, restored)
         return restored + 0.0
+
+    def _as_stored(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return values.astype(np.float32).astype(float) if self.float32 else values
 
     def _judged(self, members: Distribution) -> Distribution:
         """The members by which modes are found and scored. Only normals can be blurred."""
@@ -125,7 +131,12 @@ def describe_single(y: np.ndarray) -> Single:
     low, high = float(values[0]), float(values[-1])
     piled = counts >= max(PILE_ROWS, PILE_SHARE * len(y))
     bounds = low if piled[0] else 0.0 if low >= 0 else -np.inf, high if piled[-1] else np.inf
-    described = Single(float(offset_of(y)), bounds, _step(y, values))
+    step, float32 = _step(y, values), False
+    if step is None and 2 * len(values) <= len(y) and (values.astype(np.float32) == values).all():
+        # The shortest decimals that round to these numbers are what was meant.
+        step = _step(y, values.astype(np.float32).astype(str).astype(float))
+        float32 = step is not None
+    described = Single(float(offset_of(y)), bounds, step, float32=float32)
     beside = np.pad(counts, 1, constant_values=1)
     beside = np.maximum(beside[:-2], beside[2:])
     heaps = values[counts >= np.maximum(HEAP_SHARE * len(y), HEAP_EXCESS * beside)]

@@ -53,3 +53,15 @@ def test_a_bound_survives_rounding_exactly():
     target = describe_single(np.clip(NOISE, -1.23456789, 0.7123456789))
     restored = target.restore(np.float32(target.bounds), np.ones(2))
     assert restored.tolist() == [-1.23456789, 0.7123456789]
+
+
+def test_steps_that_were_stored_in_float32_are_still_steps():
+    decimals = np.arange(100).repeat(3) / 100
+    y = decimals.astype(np.float32).astype(float)
+    described = describe_single(y)
+    assert described.step == 0.01
+    ends = described.restore(decimals + 1e-4, np.ones(1))
+    np.testing.assert_array_equal(ends, y)
+    regions = {"intervals": np.stack([ends, ends], axis=-1)[:, None]}
+    assert described.covers(None, None, regions, decimals).all()
+    assert not described.covers(None, None, regions, decimals + 0.01).any()
