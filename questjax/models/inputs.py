@@ -101,7 +101,7 @@ def prepare(
         )
     if rows < min_rows:
         raise ValueError(f"x and y have {rows} rows, and the model needs at least {min_rows}")
-    used = np.ones(rows, bool) if mask is None else as_numbers("mask", mask)
+    used: Any = np.ones(rows, bool) if mask is None else as_numbers("mask", mask)
     if used.shape != (rows,) or used.dtype != bool:
         raise ValueError(f"mask must be boolean of shape ({rows},), not {used.dtype} {used.shape}")
     used = used if is_traced(used) else np.asarray(used)

@@ -118,7 +118,7 @@ class Networks:
         helps with new groups.
         """
         # A step costs the same however many rows there are, so padding is all but free.
-        room = partial(rounded_up, least=min(SIZES), per_doubling=1)
+        room = partial(rounded_up, least=int(min(SIZES)), per_doubling=1)
         data, units = prepare(
             x, y, mask, groups, min_rows=MIN_ROWS, max_outcomes=MAX_OUTCOMES, room=room
         )
@@ -168,8 +168,14 @@ def _fit(
     data = data._replace(x=jax.vmap(input_warp.forward)(data.x), y=y)
     placed = place_ramps(data.x, data.mask, ramps)
 
-    sizes = {"outcomes": y.shape[1], "ramps": ramps, "width": width, "components": components}
-    start = partial(initial_weights, x=data.x, **sizes)
+    start = partial(
+        initial_weights,
+        x=data.x,
+        outcomes=y.shape[1],
+        ramps=ramps,
+        width=width,
+        components=components,
+    )
     best, converged, steps = train(training_key, start, data, placed, link, **schedule)
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
