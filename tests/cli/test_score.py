@@ -1,3 +1,4 @@
+import io
 import json
 import runpy
 import sys
@@ -93,6 +94,25 @@ def test_draws_a_long_tail_over_dates():
     (ax,) = pictures.regions(results, rows, ["day"], y, ["y"], 0.1).axes
     assert [day.month for day in num2date(ax.dataLim.intervalx)] == [1, 3]
     assert ax.get_yscale() == "symlog" and ax.get_ylim()[1] >= 1800
+
+
+@pytest.mark.parametrize("targets", [2, 3])
+def test_draws_several_targets_in_the_plane(targets):
+    y = np.random.default_rng(0).random((40, targets))
+    square = [[[[0, 0], [9, 0], [9, 9], [0, 9], [0, 0]]]] if targets == 2 else None
+    results = {
+        "mode": y,
+        "observed": y[::-1],
+        "score": y[:, 0],
+        "region": [json.dumps(square)] * 40,
+    }
+    figure = pictures.regions(results, None, [], y, ["a", "b", "c"][:targets], 0.1)
+    figure.savefig(io.BytesIO())
+    assert len(figure.axes[0].patches) == 4
+    assert (figure.axes[0].get_xlim()[1] >= 9) == (targets == 2)
+    distance = np.linalg.norm((y - y[::-1]) / 0.5, axis=1).mean()
+    curve = pictures.retention(results, np.full(targets, 0.5)).axes[1].lines[0]
+    assert curve.get_ydata()[-1] == pytest.approx(distance, rel=1e-5)
 
 
 def test_never_overwrites_its_input(train, tmp_path):
