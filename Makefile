@@ -8,7 +8,7 @@ OLDEST_VENV ?= .venv-oldest
 NEWEST_VENV ?= .venv-newest
 PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=15
 
-.PHONY: run test test-oldest test-newest lint
+.PHONY: run test test-oldest test-newest lint docs
 
 run: $(VENV)/.experiments
 	$(BIN)/python experiments/selective_prediction.py --out $(OUT)
@@ -28,6 +28,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/zensical build --clean --strict
 
 $(BIN)/python $(OLDEST_VENV)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

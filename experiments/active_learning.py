@@ -10,17 +10,15 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 import tyro
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import questjax as qj
-from questjax import plot
 from questjax.data import particles, synthetic
 from questjax.models import Model
 from questjax.tasks import active
 
 from common.exits import plain_errors
-from common.labelling import RULES
+from common.labelling import RULES, Results, draw
 from common.runs import Run, mean_and_error, write_csv, write_png
 from common.setups import ModelName, model_of_run, synthetic_inputs
 
@@ -38,8 +36,6 @@ THREADS = 2
 WITH_ORACLE = {measure: measure for measure in ("random", *active.MEASURES)}
 NO_ORACLE = {measure: f"{measure}, no oracle" for measure in ("variance", "entropy")}
 SCORES = (*WITH_ORACLE.values(), *NO_ORACLE.values())
-
-Results = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,21 +141,6 @@ def report(path: Path, paired: list[tuple]) -> None:
     print("{:10} {:20} {:>10} {:>12} {:>14}".format(*paired[0]))
     for row in paired[1:]:
         print("{:10} {:20} {:10.4f} {:+12.4f} {:14.4f}".format(*row))
-
-
-def draw(results: Results, datasets: list[str], labels: Iterable[str]) -> Figure:
-    figure = Figure(figsize=(3.5 * len(datasets) + 2, 3.6), layout="constrained")
-    for name, ax in zip(datasets, figure.subplots(1, len(datasets), squeeze=False)[0], strict=True):
-        means, errors = {}, {}
-        for label in labels:
-            means[label], errors[label] = mean_and_error(results[f"{name}/{label}"])
-        labelled = results[f"{name}/labelled"][0]
-        plot.curves(
-            labelled, means, errors, xlabel="labels", ylabel="mode error", title=name, ax=ax
-        )
-        ax.legend().remove()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
 
 
 def main(options: Options) -> None:

@@ -1,26 +1,81 @@
-"""The first examples of the README and the manual run, and all links lead somewhere."""
+"""The tours and the first examples run, the reference is whole, and all links lead somewhere."""
 
+import importlib
+import os
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
-import questjax as qj
+from questjax.cli import main
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+# The length of a standard normal's 90 % region.
+WIDTH = 2 * stats.norm.ppf(0.95)
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def tour(tmp_path, monkeypatch):
+    """Run a tour's Python in an empty folder, and give its variables."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        exec("\n".join(examples(f"docs/tour-{name}.md")), variables := {})
+        picture = Path(f"tour-{name}.png")
+        assert picture.read_bytes().startswith(b"\x89PNG")
+        if folder := os.environ.get("TOUR_PICTURES"):
+            shutil.copy(picture, ROOT / folder)
+        return variables
+
+    return run
 
 
 def test_the_readmes_example():
-    names = {}
-    exec(examples("README.md")[0], names)
-    # The truth is two normals of scale 0.2, whose 90 % region is 4 × 1.645 × 0.2 long.
-    region = qj.hdr(qj.predictive(names["members"]), 0.1)
-    np.testing.assert_allclose(region.volume, 1.316, rtol=0.1)
+    exec(examples("README.md")[0], names := {})
+    assert_allclose(names["region"].volume, 2 * 0.5 * WIDTH, rtol=1e-3)
+
+
+def test_the_tour_of_conditionals(tour):
+    found = tour("conditionals")
+    # One normal at x = 0, and at x = 3 two that lie far apart and have nearly equal weights.
+    assert_allclose(np.asarray(found["regions"].volume)[[0, -1]], [0.3 * WIDTH, 1.96], rtol=5e-3)
+    aleatoric, epistemic, total = map(np.asarray, found["u"])
+    assert_allclose(aleatoric[-1], found["region"].volume, rtol=5e-3)
+    assert epistemic[0] == 0 < epistemic[-1] and total[-1] > 1.2 * aleatoric[-1]
+
+
+def test_the_tour_of_a_numpyro_model(tour):
+    found = tour("numpyro")
+    line = stats.linregress(found["x"], found["y"])
+    assert_allclose(found["summary"].loc["slope", "volume"], WIDTH * line.stderr, rtol=0.15)
+    aleatoric, epistemic, _ = map(np.asarray, found["u"])
+    assert_allclose(aleatoric, WIDTH * np.mean(found["some"]["noise"]), rtol=1e-3)
+    assert epistemic[0] > 3 * epistemic[20] < epistemic[-1]
+
+
+def test_the_tour_of_a_table(tour):
+    found = tour("table")
+    pieces = (~np.isnan(found["regions"].intervals[..., 0])).sum(1)
+    assert pieces[10] == 1 < pieces[70]  # after waits of 50 and 80 minutes
+    for command in examples("docs/tour-table.md", "sh")[0].splitlines():
+        main(command.split()[1:])
+    assert len(pd.read_csv("scores.csv")["region"].dropna()) == 299
+    assert (pd.read_csv("next.csv")["row"] > 200).tolist() == [True] * 10
+
+
+def test_the_tour_of_an_experiment(tour):
+    curves = tour("experiment")["curves"]
+    assert curves["QUEST"].mean() < min(curves["variance"].mean(), curves["random"].mean())
 
 
 @pytest.mark.parametrize("page", ["docs/measures.md", "docs/densities.md", "docs/draws.md"])
@@ -30,8 +85,24 @@ def test_examples_that_assert_their_results(page):
     exec(code, {})
 
 
+def test_the_reference_has_every_public_module():
+    text = "".join(page.read_text() for page in DOCS.glob("reference/*.md"))
+    names = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for path in ROOT.glob("questjax/**/*.py")
+        if "\n__all__" in path.read_text()
+    }
+    public = {name for name in names if importlib.import_module(name).__all__}
+    assert set(re.findall(r"^::: (.*)", text, re.MULTILINE)) == public
+
+
+def test_every_page_is_in_the_contents():
+    pages = {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
+    assert set(re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text())) == pages
+
+
 def test_links():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"
@@ -39,4 +110,4 @@ def test_links():
                 headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
                 assert anchor in [
                     re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
-                ]
+                ], f"{page.name} links to {target}#{anchor}"
