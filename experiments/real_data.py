@@ -146,7 +146,7 @@ def summarise(results: dict, tables: dict, names: tuple) -> tuple[pd.DataFrame, 
         # The seeds of version 0.1 have neither of these. The median leaves out compilation.
         if f"{name}/covered" in results:
             worst = worst_coverage(results[f"{name}/covered"], *inputs(name, table))
-            more = worst, np.median(results[f"{name}/seconds"], axis=0)
+            more = worst, pd.DataFrame(results[f"{name}/seconds"]).median().to_numpy()
         columns = np.broadcast_arrays(*coverage, *mean_and_error(results[f"{name}/volume"]), *more)
         regions += [(name, *row) for row in zip(names, *columns, strict=True)]
         for loss, *areas in zip(LOSSES, *mean_and_error(results[f"{name}/aurc"]), strict=True):
