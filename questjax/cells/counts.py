@@ -236,7 +236,7 @@ def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple
         to_peak = jnp.round((size - 1) * (drop + fitted) / (2 * fitted)) + 1
         to_peak = clip(to_peak, 1, size * clip(SAFETY / too_large, LEAST_GROWTH, 1))
         shorter = jnp.where(bulge != fitted, to_peak, growth * size)
-        wanted = jnp.where(laid | skipped, growth * size, jnp.minimum(shorter, size - 1))
+        wanted = jnp.where(laid | skipped, growth * (size + 0.5), jnp.minimum(shorter, size - 1))
         run = Run(first - 0.5, first + size - 0.5, levels[0], levels[0] + drop, bulge)
         new = jnp.where(laid | skipped, first + size, first), jnp.where(heavy, 1, wanted)
         return new, jax.tree.map(lambda a: a[None], loops.materialised(run)), laid & ~skipped

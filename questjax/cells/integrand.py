@@ -249,8 +249,10 @@ def _log_sum(
     return log_density
 
 
-def _used(present: Array) -> Array:
-    """How many entries of the first axis come before the padding."""
+def _used(present: Array) -> Array | None:
+    """How many entries of the first axis come before the padding, if there are many."""
+    if len(present) <= loops.UNROLLED:
+        return None
     return loops.largest(loops.column(list(range(1, len(present) + 1)), present[0] * 1) * present)
 
 

@@ -90,7 +90,7 @@ def in_groups(
     def advance(state: T, group: Any) -> T:
         return step(state, [jax.tree.map(operator.itemgetter(i), group) for i in range(size)])
 
-    if length == size:
+    if length == size and used is None:
         return advance(state, stack)
     rounds = ((length if used is None else used) + size - 1) // size
     return lax.fori_loop(0, rounds, lambda i, s: advance(s, block(stack, i, size)), state)
