@@ -168,8 +168,8 @@ class Cells(ABC):
     # A whole partition of such cells.
 
     @abstractmethod
-    def paired(self, p: Partition, q: Partition) -> Pair:
-        """Two densities on common cells."""
+    def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
+        """Two densities on common cells, of which `capacity` are enough."""
 
     def step(self, partition: Partition, level: Array) -> tuple[Array, Array]:
         """The lowest and the highest level that are known to give the same region as `level`."""

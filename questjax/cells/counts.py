@@ -200,7 +200,7 @@ def _components(p: Distribution) -> list[Distribution]:
 
 def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple[Stack[Run], Array]:
     """Each step samples five values of a run, and lays it if a parabola through three fits all."""
-    positions, widths, limits = f.positions, f.widths, Limits.at(resolution, f.width.dtype)
+    positions, widths, limits = f.positions, f.widths, Limits.at(resolution, f)
     if f.edges is not None:
         positions = jnp.concatenate([positions, lax.stop_gradient(f.edges)])
         widths = jnp.concatenate([widths, jnp.ones_like(f.edges)])

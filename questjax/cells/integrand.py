@@ -169,7 +169,8 @@ def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
     ends = jnp.stack([first, last]) - origin
     spread = jnp.maximum(width, (last - first) / 16)
     reach = _reach(log_density, ends, spread, jnp.maximum(spread / 64, grain), negligible)
-    lost = negligible(jnp.maximum(reach.max(0), spread))
+    # The tail ends somewhere in the last fourfold step.
+    lost = negligible(jnp.maximum(reach.max(0) / 2, spread))
     return Integrand(
         log_density,
         origin,

@@ -24,7 +24,7 @@ from questjax.cells.base import (
 )
 from questjax.cells.partition import Pair, Partition
 from questjax.runtime import fusion, loops
-from questjax.runtime.stacks import Stack, collect, padded
+from questjax.runtime.stacks import Stack, collect
 from questjax.runtime.trees import record
 
 # Narrower cells than this keep their width, and gentler slopes count as this, in a derivative.
@@ -123,7 +123,7 @@ class Interval(Cells):
         gain = 1 / jnp.maximum(jnp.abs(self.slope(x)), GENTLEST)
         return x, jnp.where((low < cut.level) & (cut.level < high), gain, flat_gain)
 
-    def paired(self, p: Partition, q: Partition) -> Pair:
+    def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
         """Merge two ordered lists: each step lays a cell from `y` to the next end in either."""
         chex.assert_equal_shape_suffix([p.scale, q.scale], q.scale.ndim)
         shift = q.origin - p.origin
@@ -155,11 +155,10 @@ class Interval(Cells):
 
         zero = jnp.zeros(p.scale.shape, int)
         start: tuple[Array, ...] = zero, zero, jnp.full_like(p.scale, -jnp.inf)
-        capacity = padded(p.stack.capacity + q.stack.capacity + 2)
         like = jax.tree.map(lambda _: p.scale, (p.cells, jax.tree.leaves(q.cells)[2:]))
         stack, _, finished = collect(advance, lambda s: s[0] < p.stack.used, start, like, capacity)
         ours, heights = stack.entries
-        theirs = type(q.cells)(ours.left, ours.right, *heights)  # type: ignore[call-arg]
+        theirs = type(q.cells)(None, None, *heights)  # type: ignore[call-arg]
         return Pair(Stack((ours, theirs, None), stack.used), finished & p.resolved & q.resolved)
 
     def level_at(self, partition: Partition, y: Array) -> Array:

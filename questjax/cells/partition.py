@@ -107,11 +107,18 @@ class Partition:
 class Pair(NamedTuple):
     """Each entry is a cell of one density, one of another over the same place, and their site.
 
-    The cells are lowered, and cover all of the first density's.
+    The cells are lowered, and cover all of the first density's. What the two have in common is
+    `stored` only once, and is None in the second.
     """
 
-    stack: Stack[Any]
+    stored: Stack[Any]
     resolved: Array
+
+    @property
+    def stack(self) -> Stack[Any]:
+        ours, theirs, sites = self.stored.entries
+        common = {name: getattr(ours, name) for name, a in vars(theirs).items() if a is None}
+        return self.stored.holding((ours, dataclasses.replace(theirs, **common), sites))
 
 
 def summarised(

@@ -52,6 +52,9 @@ OVERSHOOT, NEAREST, FARTHEST = 0.15, 0.03, 0.85
 # hide between collinear nodes, of a change in the penalty, and of the penalty's whole range. They
 # were chosen on 3,000 random ensembles, among them flat tops and tied peaks.
 SEEN_BEND, HIDDEN_BEND, PENALTY_CHANGE, MISJUDGED = 0.33, 0.45, 0.02, 0.15
+# Regions of whole values change in steps. S may be off by the first share of a value's mass, and
+# nothing before the parting foretells it.
+STAIR, MISJUDGED_STEP = 0.2, 0.5
 # Errors are estimated with at most this cap; an infinite one would draw every node to one place.
 LARGEST_CAP = 1e6
 # Regions that would part this far along the last piece, or later, shrink to the same place.
@@ -133,7 +136,7 @@ def integrated(
             pair, affinity, (p, _probed(ours, alpha, slack)), (q, theirs)
         )
         node = loops.materialised(Node(alpha, knot.volume, beyond, shared, theirs.bracket))
-        value, error = _estimates(before, low, node, high, jnp.minimum(cap, LARGEST_CAP))
+        value, error = _estimates(before, low, node, high, jnp.minimum(cap, LARGEST_CAP), p.grain)
         return node, Estimate(value, jnp.where(pair.resolved, error, 0))
 
     whole = jnp.where(jnp.isfinite(area.whole), area.whole, area.beyond[0]) + rounding_up
@@ -219,7 +222,7 @@ def _penalty(alpha: Array, shared: Array, cap: Array) -> Array:
     return jnp.where(shared > 0, clip((1 - alpha) / jnp.where(shared > 0, shared, 1), 1, cap), cap)
 
 
-def _estimates(before: Node, low: Node, new: Node, high: Node, cap: Array) -> Estimate:
+def _estimates(before: Node, low: Node, new: Node, high: Node, cap: Array, grain: Any) -> Estimate:
     """The rough integrals over the two pieces beside a `new` node, and their errors.
 
     If the slope of S changes by `bend` at the node, S may be off its chord by bend · width / 8 on
@@ -241,11 +244,13 @@ def _estimates(before: Node, low: Node, new: Node, high: Node, cap: Array) -> Es
     a, b = _penalty(low.alpha, low.shared, cap), _penalty(high.alpha, high.shared, cap)
     extent = _penalty(low.alpha, high.shared, cap) - _penalty(high.alpha, low.shared, cap)
     bend = SEEN_BEND * bend + HIDDEN_BEND * width / (1 - low.alpha)
-    missed = bend * width / 8 * a * b / (1 - low.alpha - width / 2)
+    value_mass = jnp.where(grain > 0, width * grain / (low.volume - high.volume + grain), 0)
+    misjudged = jnp.where(grain > 0, MISJUDGED_STEP, MISJUDGED).astype(width.dtype)
+    missed = (bend * width / 8 + STAIR * value_mass) * a * b / (1 - low.alpha - width / 2)
     missed = jnp.where(high.shared > 0, missed + PENALTY_CHANGE * jnp.abs(a - b), jnp.inf)
     # S is not known at α = 0, but can have been larger by no more than twice the width.
     unknown = b - _penalty(high.alpha, high.shared + 2 * width, cap)
-    error = jnp.where(low.alpha > 0, jnp.minimum(missed, MISJUDGED * jnp.abs(extent)), unknown)
+    error = jnp.where(low.alpha > 0, jnp.minimum(missed, misjudged * jnp.abs(extent)), unknown)
     least = jnp.where(high.alpha < 1, CLOSEST * high.alpha * (1 - high.alpha), 2 * LAST_MASS)
     typical = jnp.where(low.alpha > 0, jnp.where(high.shared > 0, jnp.sqrt(a * b), a), b)
     return Estimate(area * typical, jnp.where(width > least, area * error, 0))

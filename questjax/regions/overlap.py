@@ -8,22 +8,38 @@ from jax import Array
 
 from questjax.cells.base import Cells, Span, clip
 from questjax.cells.partition import Pair, Partition
+from questjax.cells.room import USUAL_CELLS
 from questjax.regions import derivatives
 from questjax.regions.search import Solution
+from questjax.runtime import host
 from questjax.runtime.compiling import compiled
+from questjax.runtime.stacks import padded
 
 Affinity = Callable[[Array, Array], Array]
 
 # A mass too small to matter, whose square is still a float32.
 TINY = 1e-18
+# Regions of whole values that share less than this only touch, and owe the rest to rounding.
+SLIVER = 1e-6
+# Room for the ends, and for the gaps between cells, beyond the cells themselves.
+SPARE_CELLS = 32
 # Two Gauss nodes are this share of their interval apart.
 GAUSS_GAP = 3**-0.5
 
 
-@compiled()
 def paired(p: Partition, q: Partition) -> Pair:
-    """Both densities on common cells."""
-    return p.cells.paired(p, q)
+    """Both densities on common cells. Each of those ends where a cell of either begins or ends."""
+    most = padded(p.stack.capacity + q.stack.capacity + SPARE_CELLS)
+    if not host.is_plain(p.stack.used):
+        return _paired(p, q, capacity=most)
+    used = int(p.stack.used) + int(q.stack.used)
+    fits = not p.stack.dense and used + SPARE_CELLS <= USUAL_CELLS
+    return _paired(p, q, capacity=USUAL_CELLS if fits else most)
+
+
+@compiled("capacity")
+def _paired(p: Partition, q: Partition, *, capacity: int) -> Pair:
+    return p.cells.paired(p, q, capacity)
 
 
 def agreement(
@@ -57,7 +73,8 @@ def agreement(
 
         return _in_cell(entry[0], affinity, side(0), side(1))
 
-    return pair.stack.sum(term, reversible=differentiated)
+    found = pair.stack.sum(term, reversible=differentiated)
+    return jnp.where(found > pair.stack.entries[0].GRAIN * SLIVER, found, 0)
 
 
 def _in_cell(cells: Cells, affinity: Affinity, *sides: tuple[Span, Any]) -> Array:

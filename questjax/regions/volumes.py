@@ -87,7 +87,7 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
     else:
         start = Knot(*[np.zeros((3, *tail.shape), tail.dtype)] * 3)
     capacity = padded(math.ceil(KNOTS * resolution))
-    return _area(partition, start, trim, AREA_TOLERANCE / resolution**2, capacity=capacity)
+    return _area(partition, start, trim, AREA_TOLERANCE / resolution**2.5, capacity=capacity)
 
 
 @compiled()

@@ -27,7 +27,7 @@ T = TypeVar("T")
 CPU_CHUNK = (64, 1 << 20)
 PLAIN_CPU_CHUNK = (256, 1 << 20)
 ACCELERATOR_CHUNK = (1 << 16, 1 << 25)
-# A chunk is a whole number of vectors.
+# A chunk is a whole number of vectors, or else one row, whose loops then run along its cells.
 VECTOR = 16
 # The paper's ensembles have this many members, so those need no padding.
 USUAL_COUNT = 10
@@ -60,8 +60,7 @@ def chunk_size(cells: int) -> int:
     """How many rows to take at once, if each has room for this many cells."""
     on_cpu = CPU_CHUNK if host.is_compiling() else PLAIN_CPU_CHUNK
     rows, room = on_cpu if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-    size = max(min(rows, room // cells), 1)
-    return round(size / VECTOR) * VECTOR or size
+    return round(min(rows, room // cells) / VECTOR) * VECTOR or 1
 
 
 def rounded_up(count: int) -> int:

@@ -27,6 +27,10 @@ SMALL_LOOP_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
 }
 
+# How the names of LAPACK's routines begin in a program.
+LAPACK = "lapack_"
+
+_lapack = threading.Lock()
 _compilers = threading.Semaphore(threads.cores())
 
 
@@ -73,6 +77,7 @@ class _Program:
     def __init__(self, function: Callable[..., Any], key: tuple[Any, ...], small_loops: bool):
         self.function, self.key, self.small_loops = function, key, small_loops
         self.lock = threading.Lock()
+        self.gives_distributions = self.calls_lapack = False
         self.shapes: Any = None
         self.executable: Any = None
 
@@ -91,7 +96,7 @@ class _Program:
             executable = self.executable = executable.result()
         # NaN is part of the engine's results, as padding and for a row that it can't resolve.
         with jax.debug_nans(False), jax.debug_infs(False):
-            results = executable(leaves)
+            results = _run_alone(executable, leaves) if self.calls_lapack else executable(leaves)
         return trees.unpacked(results) if self.gives_distributions else results
 
     def _prepare(self, leaves: list[Any]) -> None:
@@ -108,12 +113,13 @@ class _Program:
         def compile_and_keep() -> Any:
             with _compilers:
                 executable = lowered.compile(options)
+            self.calls_lapack = LAPACK in (executable.as_text() or "")
             if name:
                 _keep(name, executable)
             return executable
 
-        if name and (executable := _load(name)):
-            self.shapes = executable.out_info
+        if name and (content := cache.read(name)) and (executable := _load(content)):
+            self.shapes, self.calls_lapack = executable.out_info, LAPACK.encode() in content
         else:
             # An executable that comes out of JAX's own cache can be stored again, but not run
             # again. So one that we will keep gets a name which that cache has never seen.
@@ -128,6 +134,12 @@ class _Program:
         self.executable = executable
 
 
+def _run_alone(executable: Any, leaves: list[Any]) -> Any:
+    """A LAPACK call waits for XLA's own threads. Two at once could hold them all, and never end."""
+    with _lapack:
+        return jax.block_until_ready(executable(leaves))
+
+
 def _keep(name: str, executable: Any) -> None:
     try:
         from jax.experimental.serialize_executable import serialize
@@ -138,13 +150,11 @@ def _keep(name: str, executable: Any) -> None:
     cache.write(name, content)
 
 
-def _load(name: str) -> Any:
-    if (content := cache.read(name)) is None:
-        return None
+def _load(content: bytes) -> Any:
     try:
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        if b"lapack_" in content:
+        if LAPACK.encode() in content:
             # JAX finds LAPACK's routines when it first lowers one, and crashes without them.
             jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), "float32"))
         return deserialize_and_load(

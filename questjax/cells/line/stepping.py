@@ -25,6 +25,9 @@ CELLS_PER_STEP = 2
 ERROR = 3e-4
 TYPICAL_MASS = 0.06
 LARGEST_ERROR = 2e-2
+# Errors go with the cube of the resolution. One peak has no bumps to misjudge and no tie to decide,
+# so below 1 its errors grow by this further power, and at the peak by twice that.
+ONE_PEAK_ORDER = 1.2
 # An error in the level moves a region's end by error / slope, and where two regions part depends
 # on those ends. So near a peak or on a flat top the error is at most the first number times the
 # level's range over the step, plus the second times its least slope there.
@@ -62,7 +65,7 @@ def cells(
     A step is *laid* if its error is small enough, *skipped* if it is negligible, *forced* if it
     crosses an edge or can't be shortened, and otherwise tried again.
     """
-    edges, limits = lax.stop_gradient(f.edges), Limits.at(resolution, f.width.dtype)
+    edges, limits = lax.stop_gradient(f.edges), Limits.at(resolution, f)
 
     def advance(state: State) -> tuple[State, Curved, Array]:
         y = state.y
@@ -119,10 +122,13 @@ class Limits(NamedTuple):
     size: Array  # a factor on the largest drop and bulge
 
     @classmethod
-    def at(cls, resolution: Any, dtype: Any) -> "Limits":
+    def at(cls, resolution: Any, f: Integrand) -> "Limits":
+        dtype = f.width.dtype
         r = jnp.maximum(jnp.asarray(resolution, dtype), 0.5)
         size = r ** jnp.where(r < 1, COARSER, FINER).astype(dtype)
-        return cls(ERROR / r**3, 1 / jnp.maximum(r, 1) ** 3, size)
+        error, at_peak = ERROR / r**3, 1 / jnp.maximum(r, 1) ** 3
+        easier = jnp.minimum(r, 1) ** (ONE_PEAK_ORDER if len(f.positions) == 1 else 0)
+        return cls(error / easier, at_peak / easier**2, size)
 
     def allowed(self, mass: Array, span: Array, slope: Array, level: Array) -> tuple[Array, Array]:
         """The error in the level of a step, and a factor on its size.

@@ -80,7 +80,7 @@ class Points(Cells):
             Tangent(change(log_width), jnp.concatenate([f] * 3), change(y)[None]) for f in levels
         ]
 
-    def paired(self, p: Partition, q: Partition) -> Pair:
+    def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
         """Both sets of points. Each stands for a place by its own density's share of p + q."""
 
         def seen_from(own: Partition, other: Partition) -> Any:
