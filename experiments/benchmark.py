@@ -2,12 +2,14 @@
 
 import functools
 import multiprocessing
+import os
 import resource
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -23,27 +25,12 @@ from questjax.models import Experts
 from questjax.regions import queries
 from questjax.runtime import batching, fusion
 
+from common.benchmark_families import planes, posteriors
+from common.benchmark_timing import ALPHA, ALPHAS, beside, report, sorted_volumes, timed
+from common.benchmark_waiting import waiting
 from common.exits import plain_errors
 
-Part = Literal["measures", "draws", "experts", "scaling"]
-ALPHA = 0.1
-ALPHAS = np.r_[ALPHA, np.linspace(0.01, 0.99, 30)]
-
-
-def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
-    """The best time of `repeats` calls, what a first call took beyond that, and its result."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times[1:]), max(times[0] - min(times[1:]), 0), result
-
-
-def report(what: str, seconds: float, compiling: float | None = None, note: str = "") -> None:
-    size, unit = (seconds * 1e6, "µs") if seconds < 1e-3 else (seconds * 1e3, "ms")
-    first = "" if compiling is None else f"{compiling:.1f} s"
-    print(f"| {what} | {size:,.{int(size < 100)}f} {unit} | {first} | {note} |", flush=True)
+Part = Literal["waiting", "measures", "posteriors", "planes", "draws", "experts", "scaling"]
 
 
 def fitted_bimodal() -> tuple[Any, Array, Array]:
@@ -62,13 +49,6 @@ def conditionals(rows: int, members: int = 10, components: int = 3) -> tuple[Any
     )
     jitter = 0.02 * np.random.default_rng(0).normal(size=loc.shape[1:]) * (loc[0].size > 30)
     return qj.GaussianMixture(weights, loc + jitter, scale), synthetic.conditional("bimodal", x)
-
-
-def sorted_volumes(density: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's Algorithm 1, with one sort for all α: thresholds and volumes."""
-    descending = -np.sort(-density)
-    last = np.searchsorted(np.cumsum(descending * cell), 1 - ALPHAS)
-    return descending[last], cell * (last + 1)
 
 
 def numpy_measures(members: np.ndarray, truth: np.ndarray) -> list[Any]:
@@ -136,7 +116,7 @@ def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
     for name, run in [("a plain call", qj.uncertainty), ("under `jax.jit`", jitted)]:
         fast, compiling, ours = timed(functools.partial(run, members, truth))
         apart = np.abs(np.array(ours.local).T[:: rows // slow_rows] / [r[0] for r in theirs] - 1)
-        note = f"{slow * rows / fast:.0f} × NumPy; local measures agree to {apart.max():.1%}"
+        note = f"{beside('NumPy', slow, fast / rows, compiling)}; agree to {apart.max():.1%}"
         report(f"Twelve measures, {name}", fast / rows, compiling, note)
     one = jax.jit(lambda *both: qj.uncertainty(*both).local.aleatoric)
     for name, work in [
@@ -172,14 +152,13 @@ def draws(rows: int = 4000, slow_rows: int = 200) -> None:
             functools.partial(qj.hdr_of_draws, jnp.asarray(values), ALPHA)
         )
         error = np.median(np.abs(ours.volume[:slow_rows] / volume - 1))
-        note = f"{slow * rows / fast:.0f} × ArviZ; median error {error:.1%}"
+        note = f"{beside('ArviZ', slow, fast / rows, compiling)}; median error {error:.1%}"
         report(f"1,000 draws, {name}: `hdr_of_draws`", fast / rows, compiling, note)
 
 
 def experts() -> None:
     import cgmm
 
-    jax.clear_caches()
     fast, compiling, (ours, *data) = timed(fitted_bimodal)
     x, y = (np.asarray(a, float) for a in data)
     start = time.perf_counter()
@@ -190,7 +169,8 @@ def experts() -> None:
     slow = time.perf_counter() - start
     fit = np.mean([member.log_prob(x, y).mean() for member in theirs])
     report("Ensemble by EM, cgmm", slow, None, f"log-likelihood {fit:.3f}")
-    note = f"{slow / fast:.0f} × cgmm; log-likelihood {ours.log_likelihood.mean():.3f}"
+    note = beside("cgmm", slow, fast, compiling).replace("rows", "fits")
+    note += f"; log-likelihood {ours.log_likelihood.mean():.3f}"
     report("Ensemble by EM, `Experts`", fast, compiling, note)
 
 
@@ -228,18 +208,21 @@ def scaling() -> None:
             report(name, seconds, compiling, f"peak memory {memory:.2f} GB")
 
 
-def main(parts: tuple[Part, ...] = ("measures", "draws", "experts", "scaling")) -> None:
+def main(parts: tuple[Part, ...] = get_args(Part)) -> None:
     """Print a Markdown table of times. Run it on an idle machine, with the `peers` extra.
 
     Args:
         parts: Which comparisons to make.
     """
     print("| What | Time | Compiling | |\n|---|--:|--:|---|")
-    for part in parts:
-        try:
-            {"measures": measures, "draws": draws, "experts": experts, "scaling": scaling}[part]()
-        except ModuleNotFoundError as error:
-            raise SystemExit(f'{error}; install the peers with: pip install ".[peers]"') from None
+    known = waiting, measures, posteriors, planes, draws, experts, scaling
+    for part in (part for part in known if part.__name__ in parts):
+        # Each part starts with no programs on disk, so that what it compiles is counted.
+        with tempfile.TemporaryDirectory() as os.environ["QUESTJAX_CACHE"]:
+            try:
+                part()
+            except ModuleNotFoundError as error:
+                raise ValueError(f'{error}; install the peers: pip install ".[peers]"') from None
 
 
 if __name__ == "__main__":

@@ -25,8 +25,6 @@ from common.setups import ModelName, model_of_run
 from common.splits import DATASETS, TEST_ROWS, TRAIN_ROWS, Dataset, fit_split
 
 ALPHA = 0.1
-# Every row needs a mode, and the default leaves a few rows in the plane unresolved.
-PLANE_RESOLUTION = 4.0
 FAMILIES = ("variance", "entropy", "local", "integrated")
 # The measures that are compared under each stand-in for the true density.
 MEASURES = {
@@ -83,9 +81,7 @@ def run_dataset(seed: int, model_name: ModelName, model: Model, name: str) -> Re
     train, test, fitted = fit_split(seed, name, model_name, model)
     members = fitted.members(test.inputs)
     oracle = true_density(name, test.x)
-    mode = qj.mode(
-        qj.predictive(members), resolution=PLANE_RESOLUTION if oracle.event_shape else 1.0
-    )
+    mode = qj.mode(qj.predictive(members))
     loss = selective.mode_loss(oracle, mode)
     scores = {
         "oracle": totals(members, oracle),

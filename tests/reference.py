@@ -112,3 +112,19 @@ def kernel_volumes(points, alpha):
     masses = np.sort(kernel(root @ np.reshape(np.meshgrid(*axes), (len(axes), -1))))[::-1] * cell
     volumes = cell * np.arange(1, len(masses) + 1)
     return np.interp(1 - alpha, np.cumsum(masses), volumes), masses @ (volumes - cell / 2)
+
+
+def integrated_on_grid(p, q, cell, cap=1e3):
+    """IV and the integrated total for total variation, from the masses of a fine grid's cells."""
+
+    def levels(mass):
+        order = np.argsort(mass)
+        return (np.cumsum(mass[order]) - mass[order] / 2)[np.argsort(order)]
+
+    ours, alphas = levels(p), (np.arange(50_000) + 0.5) / 50_000
+    both = np.minimum(ours, levels(q))
+    order = np.argsort(both)
+    least = np.minimum(p, q)[order]
+    shared = np.interp(alphas, both[order], np.cumsum(least[::-1])[::-1] - least / 2, right=0)
+    volumes = np.interp(alphas, np.sort(ours), cell * (np.arange(len(p), 0, -1) - 0.5))
+    return volumes.mean(), np.mean(volumes / np.clip(shared / (1 - alphas), 1 / cap, 1))

@@ -19,6 +19,8 @@ from questjax.densities.mixtures import EqualMixture
 
 # With this many draws, a peak that holds 1 % of the mass gets a landmark of its own.
 DRAWS = 2048
+# None of NumPyro's own families hides a peak away from its bulk and its bounds.
+FEW_DRAWS = 16
 DRAWS_PER_LANDMARK = 8
 
 # Families with no second peak away from their bounds, and a mean and variance that say where.
@@ -94,7 +96,7 @@ def landmarks(p: Distribution) -> Landmarks:
         return jax.tree.map(jnp.abs, base)
     if structure.behaves_as(p, dist.TransformedDistribution):
         return functools.reduce(_transformed, p.transforms, with_bounds(p.base_dist))
-    return _drawn(p)
+    return _drawn(p, FEW_DRAWS if structure.is_numpyros(p) else DRAWS)
 
 
 @landmarks.register(dist.MixtureSameFamily)
@@ -155,9 +157,9 @@ def _transformed(base: Landmarks, transform: Any) -> Landmarks:
     return Landmarks(centres, jnp.fmin(*sides), _joined(edges))
 
 
-def _drawn(p: Distribution) -> Landmarks:
+def _drawn(p: Distribution, count: int) -> Landmarks:
     try:
-        draws = p.sample(jax.random.key(0), (DRAWS,))
+        draws = p.sample(jax.random.key(0), (count,))
     except NotImplementedError:
         raise ValueError(
             f"{type(p).__name__} has no `sample`, so its mass can't be found: "

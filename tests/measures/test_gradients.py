@@ -144,3 +144,35 @@ def test_what_has_no_derivative_says_so():
         jax.grad(lambda alpha: qj.alpha_volume(dist.Normal(), alpha))(0.5)
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.hessian(lambda scale: qj.alpha_volume(dist.Normal(0.0, scale), 0.1))(1.0)
+
+
+def test_a_weight_at_or_near_zero():
+    """The light component lies far out, or is a needle within the region."""
+    truth = [1.0], [1.0], [2.0]
+    rows = np.array([(0, -9, 1), (1e-20, -9, 1), (1e-7, -9, 1), (0, 0.2, 0.05)])
+
+    def fast(weight, loc, scale):
+        parts = ([weight, 0.4, 0.6], [loc, 0, 3], [scale, 1, 1])
+        p = qj.GaussianMixture(*map(jnp.array, parts))
+        total = qj.total_uncertainty(p, qj.GaussianMixture(*truth), 0.1)
+        return jnp.stack([qj.alpha_volume(p, 0.1), total, qj.integrated_volume(p)])
+
+    def slow(weight, loc, scale):
+        """On one grid for both weights, so that its error cancels."""
+        y, step = np.linspace(-18, 14, 2_000_001, retstep=True)
+        p = stats.norm.pdf(y[:, None], [loc, 0, 3], [scale, 1, 1]) @ [weight, 0.4, 0.6]
+        p, q = (d / d.sum() for d in (p, stats.norm.pdf(y, 1, 2)))
+        outside = [np.cumsum(np.sort(d)) for d in (p, q)]
+        volume = step * np.interp(0.1, outside[0], np.arange(len(y))[::-1])
+        a, b = (d > np.interp(0.1, c, np.sort(d)) for d, c in zip((p, q), outside, strict=True))
+        return np.array([volume, volume * 0.9 / np.minimum(p, q)[a & b].sum()])
+
+    got = jax.jit(jax.vmap(jax.jacfwd(fast)))(*rows.T)
+    for row, slopes in zip(rows[2:], got[2:], strict=True):
+        assert_close(slopes[:2], (slow(1e-3, *row[1:]) - slow(0, *row[1:])) / 1e-3, 2e-2)
+    assert_allclose(got[:2, :2], [got[2, :2]] * 2, rtol=1e-2)
+    # The integrated volume changes by the mean volume of the regions that reach the new mass.
+    areas = [
+        Reference.of_normals([w, 0.4, 0.6], [-9, 0, 3], [1] * 3).integrated() for w in (5e-8, 15e-8)
+    ]
+    assert_allclose(got[2, 2], np.diff(areas) / 1e-7, rtol=2e-2)

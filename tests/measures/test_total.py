@@ -82,3 +82,20 @@ def test_plateaus_at_several_heights():
     steps = np.array([np.maximum(0.25 - alphas, 0), np.minimum(1 - alphas, 0.75)]) / (1 - alphas)
     wanted = np.mean((1 - alphas) / np.minimum(steps, 0.5).sum(0))
     assert_allclose(qj.integrated_total_uncertainty(dist.Uniform(0.0, 1.0), q), wanted, rtol=3e-3)
+
+
+def test_the_integrated_total_of_narrow_and_wide_counts():
+    rng = np.random.default_rng(1)
+    mean = np.geomspace(1, 300, 40)[:, None] * rng.lognormal(0, 0.1, (40, 3))
+    members, truth = (dist.NegativeBinomial2(m, 5.0) for m in (mean[:, 1:], mean[:, 0]))
+    wanted = []
+    for row in mean:
+        each = stats.nbinom.pmf(np.arange(5 * row.max() + 25), 5, 5 / (5 + row[:, None]))
+        masses = np.array([each[0], each[1:].mean(0)])
+        # The α at which each value leaves its region. The total is constant between those.
+        leaves = 1 - np.array([(m > m[:, None]) @ m for m in masses])
+        edges = np.unique(np.r_[0, leaves.ravel()].clip(0))
+        kept = masses * (leaves >= edges[1:, None, None])
+        overlap = (kept / kept.sum(-1, keepdims=True)).min(1).sum(-1)
+        wanted.append(np.diff(edges) @ ((kept[:, 0] > 0).sum(-1) / np.maximum(overlap, 1e-3)))
+    assert_allclose(qj.uncertainty(members, truth).integrated.total, wanted, rtol=3e-2)

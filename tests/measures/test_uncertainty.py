@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import reference
+from compilations import compilations
 from numpy.testing import assert_allclose
 from reference import Reference
 from scipy import special, stats
@@ -61,13 +62,9 @@ def test_with_a_truth_and_compiled_once():
         np.transpose([got.local.epistemic, got.integrated.epistemic]), wanted, rtol=3e-3
     )
 
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(
-        listen := lambda event, *_, **__: compiled.append(event)
-    )
-    qj.uncertainty(qj.GaussianMixture(weights, loc + 1, scale), truth, alpha=0.2)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in compiled if "backend_compile" in event]
+    with compilations() as names:
+        qj.uncertainty(qj.GaussianMixture(weights, loc + 1, scale), truth, alpha=0.2)
+    assert not names
 
 
 def test_the_integrated_total_when_the_truths_peaks_nearly_tie():

@@ -102,3 +102,24 @@ def test_many_dimensions_need_a_key():
 def test_the_gradient_follows_the_sides_of_a_box():
     slope = jax.grad(lambda sides: qj.alpha_volume(dist.Uniform(0.0, sides).to_event(1), 0.1))
     assert_allclose(slope(jnp.array([2.0, 3.0])), [2.7, 1.8], rtol=5e-3)
+
+
+def test_students_in_the_plane():
+    df = np.array([1.0, 3.0, 200.0])
+    p = dist.MultivariateStudentT(df, np.zeros(2), np.array([[2.0, 0], [1, 0.25]]))
+    wanted = 0.5 * np.pi * df[:, None] * (ALPHAS ** (-2 / df[:, None]) - 1)
+    assert_allclose(qj.alpha_volume(p, ALPHAS), wanted, rtol=1e-3)
+
+
+def test_thin_components_across_a_wide_one():
+    turns = [np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in (0.5, 2.0, 0)]
+    roots = np.array(turns) * np.array([[1, 0.02], [0.8, 0.03], [1, 0.9]])[:, None]
+    loc, weights = np.array([[0, 0], [0.3, 0.1], [0, 0.2]]), np.array([0.2, 0.3, 0.5])
+    axis, step = np.linspace(-5, 5, 1800, retstep=True)
+    y = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    laws = map(stats.multivariate_normal, loc, roots @ roots.mT)
+    masses = np.sort(weights @ [law.pdf(y) for law in laws])[::-1] * step**2
+    wanted = step**2 * np.searchsorted(np.cumsum(masses), 1 - ALPHAS[:3])
+    peaks = dist.MultivariateNormal(loc, roots @ roots.mT)
+    got = qj.alpha_volume(dist.MixtureSameFamily(dist.Categorical(weights), peaks), ALPHAS[:3])
+    assert_allclose(got, wanted, rtol=5e-3)

@@ -1,0 +1,79 @@
+"""Members over vectors, against closed forms and a fine grid."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import questjax as qj
+
+
+def inside(mass, alpha):
+    ordered = np.sort(mass)
+    return mass >= ordered[np.searchsorted(np.cumsum(ordered), alpha)]
+
+
+@pytest.fixture(scope="module")
+def mixtures():
+    """Five members of two components, and the mass of each in the cells of a grid."""
+    rng = np.random.default_rng(0)
+    loc = np.array([[-1.5, 0], [1.5, 1]]) + 0.25 * rng.normal(size=(5, 2, 2))
+    root = np.array([[0.6, 0], [0.4, 0.3]]) * rng.lognormal(0, 0.15, (5, 2, 2, 2))
+    weights, covariance = rng.dirichlet([20, 10], 5), root @ root.mT
+    members = dist.MixtureSameFamily(
+        dist.Categorical(weights), dist.MultivariateNormal(loc, covariance)
+    )
+    axis, step = np.linspace(-6, 6, 700, retstep=True)
+    y = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    masses = [
+        step**2
+        * sum(w * stats.multivariate_normal(m, c).pdf(y) for w, m, c in zip(*each, strict=True))
+        for each in zip(weights, loc, covariance, strict=True)
+    ]
+    return members, y, np.array(masses) + 1e-300, step**2
+
+
+def test_all_twelve_measures_of_mixtures_in_the_plane(mixtures):
+    members, y, masses, cell = mixtures
+    got, q = qj.uncertainty(members), masses.mean(0)
+    means = masses @ y
+    covariances = np.array([np.cov(y.T, aweights=p, bias=True) for p in masses])
+    assert_allclose(got.variance[:2], [np.trace(covariances.mean(0)), means.var(0).sum()], 1e-4)
+    entropy = -(masses * np.log(masses / cell)).sum(1).mean()
+    assert_allclose(got.entropy[::2], [entropy, -q @ np.log(q / cell)], atol=2e-3)
+    areas = np.array([inside(p, 0.1).sum() * cell for p in masses])
+    shared = [np.minimum(p, q)[inside(p, 0.1) & inside(q, 0.1)].sum() / 0.9 for p in masses]
+    assert_allclose(got.local[::2], [areas.mean(), (areas / shared).mean()], rtol=5e-3)
+    wanted = np.mean([reference.integrated_on_grid(p, q, cell) for p in masses], 0)
+    assert_allclose(got.integrated.aleatoric, wanted[0], rtol=5e-3)
+    assert_allclose(got.integrated.total, wanted[1], rtol=3e-2)
+    theta = np.c_[means, np.linalg.slogdet(covariances)[1] / 4]
+    wanted = reference.kernel_volumes(theta, 0.1)
+    assert_allclose([got.local.epistemic, got.integrated.epistemic], wanted, rtol=2e-2)
+
+
+def test_the_predictive_and_its_mode_risk(mixtures):
+    members, y, masses, cell = mixtures
+    p, q = qj.predictive(members), masses.mean(0)
+    assert_allclose(np.exp(p.log_prob(y[::997])), q[::997] / cell, rtol=1e-3, atol=1e-9)
+    assert_allclose(p.sample(jax.random.key(0), (4000,)).mean(0), q @ y, atol=0.1)
+    level = np.mean([p[p <= p[q.argmax()]].sum() for p in masses])
+    assert_allclose(qj.mode_risk(members), cell / q[inside(q, 0.8)].min() / level**2, rtol=3e-2)
+
+
+def test_members_of_another_family():
+    concentration = np.random.default_rng(0).lognormal(2, 0.2, (3, 3))
+    got, laws = (
+        qj.uncertainty(dist.Dirichlet(concentration)),
+        list(map(stats.dirichlet, concentration)),
+    )
+    assert_allclose(got.variance.aleatoric, np.mean([law.var().sum() for law in laws]), rtol=5e-3)
+    assert_allclose(got.entropy.aleatoric, np.mean([law.entropy() for law in laws]), atol=5e-3)
+
+
+def test_more_than_three_coordinates_are_refused():
+    with pytest.raises(ValueError, match="4 dimensions, and uncertainty takes at most 3"):
+        qj.uncertainty(dist.Normal(np.zeros((5, 4))).to_event(1))
