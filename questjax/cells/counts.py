@@ -165,7 +165,7 @@ def source(p: Distribution, rows: Rows, origin: Array) -> Source:
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    def lay(capacity: int) -> tuple[Partition, Array]:
+    def lay(capacity: int) -> tuple[Partition, Any]:
         return _partition(p, accuracy, rows=rows.alike, capacity=capacity, rules=landmarks.rules(p))
 
     return room.with_room(lay, p, rows, accuracy.resolution)
@@ -174,7 +174,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
 @compiled("rows", "capacity", "rules")
 def _partition(
     p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
-) -> tuple[Partition, Array]:
+) -> tuple[Partition, Any]:
     f = integrand.integrand(p, rows, accuracy.least_alpha)
     # Classes have no order, so no parabola says anything of those between its samples.
     classes = dist.CategoricalLogits, dist.CategoricalProbs

@@ -1,5 +1,6 @@
 """Normal and Student densities over vectors, and their mixtures, as one list of components."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +38,8 @@ class Ellipses:
 
     @property
     def log_determinant(self) -> Array:
-        return sum(jnp.log(self.factor[..., i, i]) for i in range(self.centre.shape[-1]))
+        diagonal = [self.factor[..., i, i] for i in range(self.centre.shape[-1])]
+        return functools.reduce(jnp.add, map(jnp.log, diagonal))
 
     @property
     def log_unit(self) -> Array:
@@ -57,7 +59,7 @@ class Ellipses:
         """
         parts = self._whitening()
 
-        def add(state: tuple[Array, ...], group: list[Any]) -> tuple[Array, ...]:
+        def add(state: Any, group: list[Any]) -> Any:
             top, mixed, roots = state
             halves = [_half_log_density(part, y, base) for part in group]
             new = lax.stop_gradient(loops.highest([top, *halves]))

@@ -90,7 +90,7 @@ def volumes_of(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Ar
 def _integrated(
     values: Array,
     noise: Array,
-    present: Array,
+    present: Any,
     least: Array,
     *,
     rows: Rows,
@@ -101,7 +101,7 @@ def _integrated(
     whiten = functools.partial(_whitened, values.T, noise.T, jnp.asarray(present)[:, None])
     kernels, log_unit, flat = whiten() if rows.differentiated else fusion.fused(whiten)
     margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + CLEARANCE)
-    q = _gridded(kernels, margin, *sizes, rows) if sizes[1:] else _sampled(kernels, *sizes, rows)
+    q = _gridded(kernels, margin, sizes, rows) if sizes[1:] else _sampled(kernels, sizes[0], rows)
     unit = jnp.where(flat, 0, jnp.exp(log_unit))
     unit = jnp.where(jnp.isfinite(values).all((1, 2)), unit, jnp.nan)
     area = _area(q, math.ceil(KNOTS * resolution))
@@ -173,9 +173,10 @@ def _whitened(values: Array, noise: Array, present: Array) -> tuple[Kernels, Arr
     return kernels, log_unit + count * log_factor, flat | (count == 0)
 
 
-def _gridded(kernels: Kernels, margin: Array, nodes: int, lines: int, rows: Rows) -> Partition:
+def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows) -> Partition:
     """Parallel lines through q, each with straight cells as wide as the strip it stands for."""
-    (centres, free, weights), count = kernels, (nodes - 1) * lines
+    (centres, free, weights), (nodes, lines) = kernels, sizes
+    count = (nodes - 1) * lines
 
     def on_line() -> tuple[Array, ...]:
         used = min(count, LINE_CELLS)
@@ -262,7 +263,7 @@ def _sampled(kernels: Kernels, count: int, rows: Rows) -> Partition:
     ]
     log_peak = -sum(f.astype(rows.dtype) for f in free) / 2
 
-    def log_densities(y: list[Array]) -> tuple[Array, Array]:
+    def log_densities(y: list[Array]) -> tuple[Array, ...]:
         """Of q, and of the mixture of wider kernels."""
 
         def add(sums: tuple[Array, Array], kernel: Any) -> tuple[Any, Any]:

@@ -142,13 +142,14 @@ def levelling_order(
         raise ValueError("p and other must have one event_shape, and be both discrete or neither")
     common_shape(p=structure.batch_shape(p), other=structure.batch_shape(other))
     curves = [alpha_volume(d, alpha, resolution=resolution, key=key) for d in (p, other)]
-    xp, (own, others, tolerance) = (
+    xp, (own, others), slack = (
         host.namespace(curves, tolerance),
-        host.to_host((*curves, tolerance)),
+        host.to_host(curves),
+        1 - tolerance,
     )
     known = (xp.isnan(own) | xp.isnan(others)).mean(-1) <= MAX_UNRESOLVED
-    below = (own < (1 - tolerance) * others).any(-1)
-    above = (others < (1 - tolerance) * own).any(-1)
+    below = (own < host.to_host(slack) * others).any(-1)
+    above = (others < host.to_host(slack) * own).any(-1)
     verdicts = below & ~above, above & ~below, ~below & ~above, below & above
     return host.to_device(Order(*(known & verdict for verdict in verdicts)))
 

@@ -66,7 +66,7 @@ class Node(NamedTuple):
     volume: Array  # the truth's
     beyond: Array  # the area under the truth's coverage curve from here to α = 1
     shared: Array
-    probes: Bracket  # the predictive's knots on either side
+    probes: Any  # the predictive's `Bracket` around it, while nodes are being added
 
 
 def local(
@@ -123,8 +123,8 @@ def integrated(
         below = loops.pick(area.knots.entries, index)
         above, beyond = loops.pick((area.knots.entries, area.beyond), index + 1)
         # At the parting a peak may be about to drop out, and an interpolated level may be past it.
-        parts, tolerance = high.shared <= 0, NODE_TOLERANCE / resolution**3
-        tolerance = jnp.where(parts, tolerance / PARTING_CARE, tolerance).astype(alpha.dtype)
+        parts, usual = high.shared <= 0, NODE_TOLERANCE / resolution**3
+        tolerance = jnp.where(parts, usual / PARTING_CARE, usual).astype(alpha.dtype)
         unfinished = p.replace(resolved=p.resolved & active)
         ours = search.solve(unfinished, alpha, tolerance, Bracket(below, above))
         slack = parts * (1 - p.cells.GRAIN) * tolerance * jnp.minimum(alpha, 1 - alpha)

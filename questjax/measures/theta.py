@@ -63,7 +63,7 @@ def described(members: Distribution, rows: Rows, resolution: float) -> tuple[Mom
 
 
 @compiled()
-def _coordinates(members: Distribution, found: Moments, error: Array) -> Theta:
+def _coordinates(members: Distribution, found: Moments, error: Any) -> Theta:
     """θ, with a noise so large in the spread as to drop it where the mean fixes it."""
     d, rounding = space.dimension(members), ROUNDING * jnp.finfo(found.mean.dtype).eps
     mean, error = found.mean[..., :d], jnp.maximum(error, rounding)[..., None]

@@ -157,4 +157,5 @@ def _draw_pair(
     # Thinned by weight, so that the dots are as dense as the mass.
     shares = (np.arange(count := min(len(points), MAX_DOTS)) + 0.5) / count
     dots = np.unique(weights.cumsum().searchsorted(shares * weights.sum()))
-    ax.scatter(*points[dots[outside[dots]]].T, s=2, c=GREY, alpha=0.5, linewidths=0)
+    x, y = points[dots[outside[dots]]].T
+    ax.scatter(x, y, s=2, c=GREY, alpha=0.5, linewidths=0)

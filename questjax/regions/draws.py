@@ -105,7 +105,7 @@ def _regions(found: Estimate, alpha: ArrayLike, max_intervals: int) -> Region:
         "a region of these draws is beyond the precision of floats: leave out far outliers and "
         "bounds, rescale the draws, or turn on jax_enable_x64",
     )
-    region = _where(failed, Region(np.nan, np.nan, np.nan), region)
+    region = _where(failed, Region._make([np.nan] * 3), region)
     ends = xp.clip(region.intervals, found.ends[..., None, :1], found.ends[..., None, 1:])
     ends = found.origin[..., None, None] + found.unit[..., None, None] * ends
     return Region(region.threshold / found.unit, region.volume * found.unit, ends)

@@ -35,7 +35,7 @@ class Modes(NamedTuple):
 class Walk(NamedTuple):
     """A walk over the cells, which climbs towards a peak or descends towards a dip."""
 
-    count: Array
+    peaks: Array
     climbing: Array
     extreme: Array  # the highest level of this climb, or the lowest of this descent
     mass_at_dip: Array
@@ -106,7 +106,7 @@ def _peaks(partition: Partition, *, most: int) -> tuple[Modes, Array]:
         beyond = jnp.where(walk.climbing, level - walk.extreme, walk.extreme - level)
         turns = beyond < -PROMINENCE
         leads, climbing = turns | (beyond > 0), walk.climbing ^ turns
-        count = walk.count + (turns & climbing)
+        count = walk.peaks + (turns & climbing)
         here = climbing & (slots == count - 1)
         return Walk(
             count,
@@ -132,7 +132,7 @@ def _peaks(partition: Partition, *, most: int) -> tuple[Modes, Array]:
     )
     start = walk, zero, zero + jnp.inf
     walk, *_ = fusion.fused(lambda: lax.fori_loop(0, partition.stack.used, step, start))
-    known = (slots[:-1] < walk.count) & (walk.count <= most)
+    known = (slots[:-1] < walk.peaks) & (walk.peaks <= most)
     found = walk.locations[:-1] + partition.origin, jnp.diff(walk.starts, axis=0)
-    found = (volumes.checked(partition, a + refusing_zero(partition), known) for a in found)
-    return Modes(*(jnp.moveaxis(a, 0, -1) for a in found)), walk.count * partition.resolved
+    checked = (volumes.checked(partition, a + refusing_zero(partition), known) for a in found)
+    return Modes(*(jnp.moveaxis(a, 0, -1) for a in checked)), walk.peaks * partition.resolved

@@ -30,7 +30,7 @@ class State(NamedTuple):
     before: Array
     after: Array
     pieces: Estimate
-    count: Array
+    used: Array
     worst: Array
     total: Estimate
 
@@ -53,7 +53,7 @@ def refine(
     start = zero.astype("int32")
 
     def is_active(state: State) -> Array:
-        return (state.total.error > tolerance * state.total.value) & (state.count < capacity)
+        return (state.total.error > tolerance * state.total.value) & (state.used < capacity)
 
     def survey(pieces: Estimate, count: Array) -> tuple[Array, Estimate]:
         def read(i: Array, so_far: Any) -> Any:
@@ -65,7 +65,7 @@ def refine(
         return lax.fori_loop(0, count, read, (start, zero, Estimate(zero, zero)))[::2]
 
     def insert(state: State) -> State:
-        active, index, worst = is_active(state), state.count, state.worst
+        active, index, worst = is_active(state), state.used, state.worst
         before, after = loops.pick((state.before, state.after), worst)
         near = loops.pick(state.knots, jnp.stack([before, worst, after]))
         near = [jax.tree.map(lambda a, i=i: a[i], near) for i in range(3)]
@@ -76,13 +76,15 @@ def refine(
             state.pieces,
             halves,
         )
+        next_worst, total = survey(pieces, index + 1)
         return State(
             loops.put(state.knots, index, jax.tree.map(lambda a: a[None], knot)),
             jnp.where(active & (slots == after), index, jnp.where(upper, worst, state.before)),
             jnp.where(lower, index, jnp.where(upper, after, state.after)),
             pieces,
             index + 1,
-            *survey(pieces, index + 1),
+            next_worst,
+            total,
         )
 
     def run() -> tuple[K, Array, Array]:
@@ -97,8 +99,8 @@ def refine(
             index = loops.pick(state.after, so_far[1])
             return loops.put(so_far[0], i, loops.pick(state.knots, index[None])), index
 
-        ordered, _ = lax.fori_loop(1, state.count, follow, (knots, start))
-        return ordered, state.count, state.total.error / state.total.value
+        ordered, _ = lax.fori_loop(1, state.used, follow, (knots, start))
+        return ordered, state.used, state.total.error / state.total.value
 
     knots, count, error = fusion.fused(run)
     return Stack(knots, count), error

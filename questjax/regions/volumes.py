@@ -85,7 +85,8 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
     if host.is_traced((tail, trim)) or np.maximum(np.asarray(tail), trim).any():
         start = _start(partition, trim)
     else:
-        start = Knot(*[np.zeros((3, *tail.shape), tail.dtype)] * 3)
+        zeros: Any = np.zeros((3, *tail.shape), tail.dtype)
+        start = Knot(zeros, zeros, zeros)
     capacity = padded(math.ceil(KNOTS * resolution))
     return _area(partition, start, trim, AREA_TOLERANCE / resolution**2.5, capacity=capacity)
 

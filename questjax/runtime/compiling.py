@@ -157,8 +157,9 @@ def _load(content: bytes) -> Any:
         if LAPACK.encode() in content:
             # JAX finds LAPACK's routines when it first lowers one, and crashes without them.
             jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), "float32"))
+        code, inputs, outputs = pickle.loads(content)
         return deserialize_and_load(
-            *pickle.loads(content), execution_devices=jax.local_devices()[:1]
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
         )
     except Exception:
         return None

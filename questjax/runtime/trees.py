@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -83,10 +83,12 @@ def unpacked(tree: Any) -> Any:
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, Packed))
 
 
-@functools.lru_cache(1024)
-def field_names(family: type[Distribution]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _field_names(family: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The fields that hold arrays, and those that hold settings, in NumPyro's order."""
     return family.gather_pytree_data_fields(), family.gather_pytree_aux_fields()
+
+
+field_names: Callable[[Any], Any] = functools.lru_cache(1024)(_field_names)
 
 
 def is_numpyros(value: Any) -> bool:

@@ -76,8 +76,8 @@ def next_batch(
     [10, 6]
     """
     x, labelled, theta = _checked(members, x, labelled, batch, theta)
-    described = _theta_and_variances(members) if theta is None else (theta, None)
-    chosen, finite = _next_batch(key, *described, x, labelled, batch=int(batch))
+    theta, variances = _theta_and_variances(members) if theta is None else (theta, None)
+    chosen, finite = _next_batch(key, theta, variances, x, labelled, batch=int(batch))
     if not is_traced(finite) and (bad := np.flatnonzero(~np.asarray(finite))).size:
         raise ValueError(
             f"{'members' if theta is None else 'theta'} and x must be finite, and are not at "

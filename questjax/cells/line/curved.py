@@ -27,7 +27,9 @@ class Curved(Interval):
     def level_of(height: Any) -> Any:
         return height
 
-    height_of = level_of
+    @staticmethod
+    def height_of(level: Any) -> Any:
+        return level
 
     @property
     def mass(self) -> Array:

@@ -7,7 +7,6 @@ easy density costs few steps while a needle or a pole gets as many as it needs.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -180,9 +179,9 @@ def _slivers(
     uneven = jnp.where(jnp.isnan(edge), levels[0] - 2 * levels[2] + levels[4], outer - inner)
     unsure = jnp.where(pole, 0, clip(jnp.abs(uneven), 0, 1)) * new.width
     added = unsure, unsure * jnp.exp(level), jnp.where(pole, new.width * jnp.exp(level), 0)
-    sums = jax.tree.map(lambda a, b: a + loops.total(b), tuple(rounding[:3]), added)
+    volume, mass, pole_mass = (a + loops.total(b) for a, b in zip(rounding, added, strict=False))
     lowest = jnp.minimum(rounding.pole_level, jnp.minimum(*jnp.where(pole, outer, -EMPTY)))
-    return new, Rounding(*sums, lowest)
+    return new, Rounding(volume, mass, pole_mass, lowest)
 
 
 def _nodes(f: Integrand, edges: Array | None, state: State) -> tuple[Array, Array | None]:

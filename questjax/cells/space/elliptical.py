@@ -120,7 +120,9 @@ def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
             log_shell += growth + jnp.log(radius / wider)
             radius, fall = wider, (own.freedom + d) / 2 * growth
         z = [radius * direction[..., j] for j in range(d)]
-        offsets = [sum(own.factor[..., i, j] * z[j] for j in range(i + 1)) for i in range(d)]
+        offsets: list[Any] = [
+            sum(own.factor[..., i, j] * z[j] for j in range(i + 1)) for i in range(d)
+        ]
         offsets, centre = loops.materialised(offsets), jnp.unstack(own.centre, axis=-1)
         level, log_roots = density.log_sums(offsets, list(centre), used)
         log_root = (ellipses.log_peak(own.freedom, d) - fall) / 2 - own.log_determinant

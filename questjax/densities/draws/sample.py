@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 
     values: Array
     weights: Array | None
-    count: Array
+    count: Array  # type: ignore[assignment]
     pitch: Array  # the width that each draw is spread over, which undoes rounding
     repetition: Array
     recurring: Array  # whether most values were drawn more than once

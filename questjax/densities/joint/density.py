@@ -92,7 +92,7 @@ class JointKernelDensity(Ordered):
             found = jax.pure_callback(fit, Fit(*like), draws, weights, vmap_method="broadcast_all")
         else:
             found = fit(draws, weights, strict=True)
-        vars(self).update(to_device(found)._asdict())
+        self.__dict__.update(to_device(found)._asdict())
         self.low, self.high = to_device((low.astype(dtype), high.astype(dtype)))
         self.bounded = tuple(zip(*np.isfinite([low, high]).tolist(), strict=True))
         super().__init__(batch_shape=shape, event_shape=low.shape, validate_args=False)
