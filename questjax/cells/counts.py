@@ -175,7 +175,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
 def _partition(
     p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
 ) -> tuple[Partition, Any]:
-    f = integrand.integrand(p, rows, accuracy.least_alpha)
+    f = integrand.integrand(p, rows, accuracy)
     # Classes have no order, so no parabola says anything of those between its samples.
     classes = dist.CategoricalLogits, dist.CategoricalProbs
     longest = 1 if any(structure.behaves_as(q, *classes) for q in _components(p)) else jnp.inf

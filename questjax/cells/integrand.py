@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 
 from questjax.cells.base import EMPTY, clip
 from questjax.cells.landmarks import with_bounds
+from questjax.cells.partition import Accuracy
 from questjax.densities import evaluation, mixtures, structure
 from questjax.runtime import fusion, loops
 from questjax.runtime.batching import Rows
@@ -24,10 +25,11 @@ NORMAL_FLOORS = 1e-8, 1e-3
 # Density is negligible where it would put less mass than this on a typical width. That leaves
 # room to judge, from the coverage curve, whether a heavy tail's integrals converge.
 NEGLIGIBLE = 1e-15
-# If no tiny α is asked for, a tail may end where it would add this little to a variance.
+# If no tiny α is asked for, a tail may end where it would add this little to a moment.
 NEGLIGIBLE_MOMENT = 1e-4
-# The smallest α is this many times the negligible mass: for normals, and for any tail.
-NORMAL_CLEARANCE, CLEARANCE = 1e3, 1e4
+# The smallest α is this many times the negligible mass, and at least the second number, from which
+# a heavy tail can be extrapolated.
+CLEARANCE, HEAVY_FLOOR = 1e3, 1e-11
 # For a derivative, cells also cover this much of a component that has the least weight.
 DERIVATIVE_NEGLIGIBLE = 1e-5 * mixtures.LEAST_WEIGHT
 # No tail is followed beyond this, so that a width times a density stays a float32.
@@ -83,9 +85,9 @@ class Integrand(NamedTuple):
         return loops.in_groups(limit, jnp.full_like(y, jnp.inf), landmarks, self.used)
 
 
-def integrand(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
+def integrand(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
     build = _of_normals if mixtures.is_gaussian_mixture(p) else _of_any
-    return build(p, rows, least_alpha)
+    return build(p, rows, accuracy)
 
 
 def log_density_of(p: Distribution, rows: Rows, origin: Array) -> LogDensity:
@@ -124,15 +126,15 @@ def leading(array: Any, rows: Rows) -> Array:
     return jnp.moveaxis(whole, -1, 0).astype(rows.dtype)
 
 
-def _of_normals(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
+def _of_normals(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
     components = lax.stop_gradient(mixtures.normal_components(p))
     weights, loc, scale = (leading(a, rows) for a in components)
     # Floats are densest at the origin, where the narrowest component needs them.
     sharpness = jnp.where(weights > mixtures.LEAST_WEIGHT, -scale, -jnp.inf)
     origin = fusion.fused(lambda: loops.pick(loc, loops.argmax(sharpness)))
     loc = jnp.where(weights > 0, loc - origin, 0)
-    floor = clip(least_alpha / 10, *NORMAL_FLOORS).astype(rows.dtype)
-    negligible = floor / NORMAL_CLEARANCE
+    floor = clip(accuracy.least_alpha / 10, *NORMAL_FLOORS).astype(rows.dtype)
+    negligible = floor / CLEARANCE
     if rows.differentiated:
         negligible = jnp.minimum(negligible, DERIVATIVE_NEGLIGIBLE)
     reach = jnp.sqrt(-2 * jnp.log(negligible)) * scale
@@ -146,7 +148,7 @@ def _of_normals(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
     )._replace(used=_used(weights > 0), smooth=True)
 
 
-def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
+def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
     positions, widths, edges = jax.tree.map(lambda a: leading(a, rows), with_bounds(p))
     positions, widths = lax.stop_gradient((positions, widths))
     grain = int(structure.is_discrete(p))
@@ -161,10 +163,16 @@ def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
     origin = lax.optimization_barrier(jnp.round(origin) if grain else origin)
     log_density = log_density_of(p, rows, origin)
     least = DERIVATIVE_NEGLIGIBLE if rows.differentiated else NEGLIGIBLE
-    most = least if rows.differentiated else jnp.maximum(least_alpha / (10 * CLEARANCE), least)
+    most = (
+        least
+        if rows.differentiated
+        else jnp.maximum(accuracy.least_alpha / (10 * CLEARANCE), least)
+    )
 
     def negligible(distance: Array) -> Array:
-        return clip(NEGLIGIBLE_MOMENT * (width / distance) ** 2, least, most).astype(rows.dtype)
+        return clip(NEGLIGIBLE_MOMENT * (width / distance) ** accuracy.moment, least, most).astype(
+            rows.dtype
+        )
 
     ends = jnp.stack([first, last]) - origin
     spread = jnp.maximum(width, (last - first) / 16)
@@ -182,7 +190,7 @@ def _of_any(p: Distribution, rows: Rows, least_alpha: Array) -> Integrand:
         ends[0] - reach[0],
         ends[1] + reach[1],
         lost,
-        CLEARANCE * jnp.maximum(lost, NEGLIGIBLE),
+        jnp.maximum(CLEARANCE * lost, HEAVY_FLOOR),
         None if evaluation.is_shiftable(p) else origin,
     )
 

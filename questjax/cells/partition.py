@@ -27,7 +27,8 @@ class Accuracy(NamedTuple):
     """How finely to cut a density."""
 
     resolution: Any = 1.0  # at 1, volumes are good to four figures
-    least_alpha: Any = 0.0  # for each row; tails are followed only as far as this needs
+    least_alpha: Any = 0.0  # for each row; tails are followed only as far as this needs,
+    moment: Any = 2.0  # and as the moment of this order does
 
 
 class Rounding(NamedTuple):

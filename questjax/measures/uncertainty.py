@@ -27,6 +27,7 @@ from questjax.runtime.batching import Rows, rounded_up
 # The twelve measures are wanted to three figures, not four, so they take this share of the usual
 # resolution.
 RESOLUTION = 0.5
+MAX_PENALTY = 1e3
 # Members in a chunk, if their moments are finite and in closed form. A plain call fills it up.
 CLOSED_CHUNK, TRACED_CLOSED_CHUNK = 1 << 14, 1 << 20
 
@@ -57,8 +58,9 @@ class OfTruth(NamedTuple):
 
 
 class Settings(NamedTuple):
-    divergence: str
-    resolution: float
+    divergence: str = "tv"
+    resolution: float = 1.0
+    integrals: bool = True
 
 
 def uncertainty(
@@ -68,7 +70,7 @@ def uncertainty(
     alpha: ArrayLike = 0.1,
     theta: ArrayLike | None = None,
     divergence: Divergence = "tv",
-    max_penalty: ArrayLike = 1e3,
+    max_penalty: ArrayLike = MAX_PENALTY,
     resolution: float = 1.0,
 ) -> Uncertainty:
     """The twelve measures of `members`, which lie on the last batch axis.
@@ -84,7 +86,20 @@ def uncertainty(
     >>> round(float(uncertainty(members).local.aleatoric), 2)
     3.4
     """
-    shape = member_shape(members)
+    return _checked(members, truth, alpha, theta, max_penalty, Settings(divergence, resolution))
+
+
+def without_integrals(
+    members: Distribution, truth: Distribution | None = None, *, alpha: ArrayLike = 0.1
+) -> Uncertainty:
+    """In half the time, with NaN for the integrated aleatoric and total measures."""
+    return _checked(members, truth, alpha, None, MAX_PENALTY, Settings(integrals=False))
+
+
+def _checked(
+    members: Any, truth: Any, alpha: Any, theta: Any, max_penalty: Any, settings: Settings
+) -> Uncertainty:
+    shape, resolution = member_shape(members), settings.resolution
     queries.check_density(members, resolution, "refused below", "members")
     if space.is_monte_carlo(members):
         raise ValueError(
@@ -107,10 +122,8 @@ def uncertainty(
                 f"more than {epistemic.MOST_COORDINATES} coordinates use posterior_volume"
             )
         common_shape(theta=theta.shape[:-2], members=shape[:-1])
-    alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)
-    return _uncertainty(
-        members, truth, alpha, theta, cap, settings=Settings(divergence, resolution)
-    )
+    alpha, cap = queries.check_alpha(alpha), check_penalty(settings.divergence, max_penalty)
+    return _uncertainty(members, truth, alpha, theta, cap, settings=settings)
 
 
 @queries.staged("settings")
@@ -150,8 +163,9 @@ def _first_order(
     """What the truth and the predictive give, and the divergence of the one from the other."""
     settings = settings._replace(resolution=RESOLUTION * settings.resolution)
 
-    def cells(p: Distribution, rows: Rows, alpha: Array) -> Partition:
-        return kinds.partition(p, rows, queries.accuracy(rows, settings.resolution, alpha))
+    def cells(p: Distribution, rows: Rows, alpha: Array, moment: float = 1.0) -> Partition:
+        accuracy = queries.accuracy(rows, settings.resolution, alpha)
+        return kinds.partition(p, rows, accuracy._replace(moment=moment))
 
     def as_truth(rows: Rows, member: Distribution, context: Any) -> OfTruth:
         q, (alpha, cap) = context
@@ -162,7 +176,8 @@ def _first_order(
         predictive = mixtures.padded(atom.mixture(members), rows)
         q = cells(predictive, rows, alpha)
         if truth is not None:
-            pair = overlap.paired(p := cells(truth, rows, alpha), q)
+            # A divergence from a lighter tail grows as a variance does. All else needs only a mean.
+            pair = overlap.paired(p := cells(truth, rows, alpha, moment=2.0), q)
             divergence = baselines.kullback_leibler(truth, predictive, p, q, pair)
             return _of_truth(rows, truth, p, q, pair, alpha, cap, settings), divergence
         each = over_members(as_truth, members, rows, settings.resolution, (q, (alpha, cap)))
@@ -186,9 +201,16 @@ def _of_truth(
     cap: Array,
     settings: Settings,
 ) -> OfTruth:
-    area = volumes.area(p, settings.resolution)
-    integrated = penalty.integrated(p, q, pair, area, cap, **settings._asdict())
-    local = queries.each(lambda a: penalty.local(p, q, pair, a, cap, *settings), rows, alpha)
+    divergence, resolution, integrals = settings
+    integrated: Any = [np.full(rows.shape, np.nan, rows.dtype)] * 2
+    if integrals:
+        area = volumes.area(p, resolution)
+        integrated = penalty.integrated(
+            p, q, pair, area, cap, divergence=divergence, resolution=resolution
+        )
+    local = queries.each(
+        lambda a: penalty.local(p, q, pair, a, cap, divergence, resolution), rows, alpha
+    )
     return OfTruth(baselines.entropy(truth, p), *local, *integrated)
 
 

@@ -15,7 +15,7 @@ import questjax as qj
 from questjax.densities import structure
 from questjax.densities.arguments import common_shape
 from questjax.densities.predictive import member_shape
-from questjax.measures.uncertainty import second_order
+from questjax.measures.uncertainty import second_order, without_integrals
 from questjax.models import Model
 from questjax.regions import queries
 from questjax.tasks.batch_rule import next_batch
@@ -54,7 +54,7 @@ def epistemic(measure: str, truth: Distribution | None = None, *, alpha: float =
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), not {alpha}")
     if measure == "entropy":
-        return lambda members: qj.uncertainty(members, truth).entropy.epistemic
+        return lambda members: without_integrals(members, truth).entropy.epistemic
     truth = truth if measure == "variance" else None
     return lambda members: _of_theta(members, truth, queries.check_alpha(alpha))[measure]
 

@@ -39,7 +39,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
 def _partition(
     p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
 ) -> tuple[Partition, Any]:
-    f = integrand.integrand(p, rows, accuracy.least_alpha)
+    f = integrand.integrand(p, rows, accuracy)
     resolution = accuracy.resolution * (
         1 if f.smooth else jnp.clip(2 * accuracy.resolution, 1, CAUTION)
     )
