@@ -47,33 +47,40 @@ class Ellipses:
         return loops.total(self.weight * self.log_determinant)
 
     def __call__(self, y: Array) -> Array:
-        """The log density at `y`."""
-        return self.log_sums(list(loops.materialised(jnp.unstack(y, axis=-1))))[0]
+        """The log density at `y`, from a running maximum and the sum relative to it."""
+        coordinates = list(loops.materialised(jnp.unstack(y, axis=-1)))
 
-    def log_sums(
-        self, y: list[Array], base: list[Array] | None = None, used: Array | None = None
-    ) -> tuple[Array, Array]:
-        """log Σ w f and log Σ √(f / det), over the components' densities f at `base + y`.
+        def add(state: tuple[Array, Array], group: list[Any]) -> tuple[Array, Array]:
+            top, total = state
+            logs = [_log_density(part, coordinates) for part in group]
+            new = lax.stop_gradient(loops.highest([top, *logs]))
+            terms = (part[0] * jnp.exp(log - new) for part, log in zip(group, logs, strict=True))
+            return new, sum(terms, total * jnp.exp(top - new))
 
-        With `used`, only so many components are read, and reverse mode can't follow.
+        zero = jnp.zeros(jnp.broadcast_shapes(y.shape[:-1], self.weight.shape[1:]), y.dtype)
+        start = zero + jnp.finfo(zero.dtype).min, zero
+        top, total = loops.in_groups(add, start, self._whitening(), None, GROUP)
+        return top + jnp.log(total)
+
+    def log_sums(self, y: list[Array], base: list[Array], used: Array) -> tuple[Array, Array]:
+        """log Σ w f and log Σ √(f / det), over the first `used` densities f at `base + y`.
+
+        Terms are taken relative to the highest peak, which saves the running maximum. So the
+        results are −inf where the density is too far below that peak for a float.
         """
         parts = self._whitening()
+        top = loops.reduce(jnp.maximum, parts[1])
 
-        def add(state: Any, group: list[Any]) -> Any:
-            top, mixed, roots = state
-            halves = [_half_log_density(part, y, base) for part in group]
-            new = lax.stop_gradient(loops.highest([top, *halves]))
-            fade = jnp.exp(top - new)
-            mixed, roots = mixed * fade**2, roots * fade
-            for (weight, _, tightness, *_), half in zip(group, halves, strict=True):
-                root = jnp.exp(half - new)
-                mixed, roots = mixed + weight * root**2, roots + tightness * root
-            return new, mixed, roots
+        def add(sums: tuple[Array, Array], group: list[Any]) -> tuple[Array, Array]:
+            mixed, roots = sums
+            for part in group:
+                root = loops.materialised(jnp.exp((_log_density(part, y, base) - top) / 2))
+                mixed, roots = mixed + part[0] * root**2, roots + part[2] * root
+            return mixed, roots
 
-        zero = jnp.zeros(jnp.broadcast_shapes(y[0].shape, self.weight.shape[1:]), y[0].dtype)
-        start = zero + jnp.finfo(zero.dtype).min / 4, zero, zero
-        top, mixed, roots = loops.in_groups(add, start, parts, used, GROUP)
-        return 2 * top + jnp.log(mixed), top + jnp.log(roots) - self.log_unit / 2
+        zero = jnp.zeros(jnp.broadcast_shapes(y[0].shape, top.shape), y[0].dtype)
+        mixed, roots = loops.in_groups(add, (zero, zero), parts, used, GROUP)
+        return top + jnp.log(mixed), (top - self.log_unit) / 2 + jnp.log(roots)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance; NaN or inf where they don't exist."""
@@ -148,8 +155,8 @@ def ellipses(p: Distribution, batch: structure.Shape, dtype: Any) -> Ellipses:
     return Ellipses(whole(1), whole(centre, d), whole(factor, d, d), freedom)
 
 
-def _half_log_density(part: Any, y: list[Array], base: list[Array] | None) -> Array:
-    """Half a component's log density, with z = factor⁻¹ (y − centre) by forward substitution."""
+def _log_density(part: Any, y: list[Array], base: list[Array] | None = None) -> Array:
+    """A component's log density, with z = factor⁻¹ (y − centre) by forward substitution."""
     _, peak, _, centre, rows, scales, freedom = part
     z: list[Array] = []
     for i, (row, scale) in enumerate(zip(rows, scales, strict=True)):
@@ -157,7 +164,7 @@ def _half_log_density(part: Any, y: list[Array], base: list[Array] | None) -> Ar
         z.append((rest - sum(a * b for a, b in zip(row, z, strict=True))) * scale)
     square = sum(a * a for a in z)
     fall = square if freedom is None else (freedom + len(z)) * jnp.log1p(square / freedom)
-    return peak / 2 - fall / 4
+    return peak - fall / 2
 
 
 def log_peak(freedom: Array | None, d: int) -> Array | float:

@@ -21,6 +21,7 @@ from questjax.runtime.trees import (
     is_lazy,
     is_numpyros,
     is_pytree,
+    leaves,
     parts,
 )
 
@@ -77,6 +78,11 @@ def batch_shape(p: Distribution) -> Shape:
     return _divisible_shape(p) if is_divisible(p) else _evaluated(p).shape
 
 
+def has_rows(p: Distribution) -> bool:
+    """Whether `p` is divisible, and its batch not empty."""
+    return is_divisible(p) and 0 not in _divisible_shape(p)
+
+
 def check_intact(p: Distribution) -> None:
     """Refuse a user's class that lost its parameters by being passed to `jit`."""
     if any(not is_numpyros(part) and not _fields(part) for part in parts(p)):
@@ -85,7 +91,7 @@ def check_intact(p: Distribution) -> None:
 
 def float_type(*densities: Distribution) -> np.dtype:
     """The precision to work in: that of the parameters, and at least float32."""
-    arrays = [jax.tree.leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]
+    arrays = [leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]
     return np.promote_types(jnp.result_type(1.0, *(a for some in arrays for a in some)), "float32")
 
 
@@ -96,7 +102,7 @@ def aligned(p: Distribution, shape: Shape, dtype: np.dtype) -> Distribution:
     def align(name: str, value: Any) -> Any:
         if is_distribution(value):
             own = _own_axes(p, name)
-            inner = batch_shape(value)
+            inner = _divisible_shape(value)
             return aligned(value, shape + (inner[len(inner) - own :] if own else ()), dtype)
         array = xp.asarray(value)
         rank = len(shape) + _event_rank(p, name)
@@ -190,8 +196,10 @@ def map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, 
 
 
 def _constraint(p: Distribution, name: str) -> Any:
-    declared = (vars(cls).get("arg_constraints") for cls in type(p).__mro__)
-    return next((d[name] for d in declared if isinstance(d, dict) and name in d), None)
+    for cls in type(p).__mro__:
+        if isinstance(declared := vars(cls).get("arg_constraints"), dict) and name in declared:
+            return declared[name]
+    return None
 
 
 def _event_rank(p: Distribution, name: str) -> int:

@@ -22,7 +22,7 @@ from questjax.cells.partition import Accuracy
 from questjax.densities import mixtures, structure
 from questjax.densities.arguments import as_float, require
 from questjax.densities.structure import Shape, is_distribution
-from questjax.runtime import host
+from questjax.runtime import host, trees
 from questjax.runtime.batching import Rows, map_items, map_rows, no_derivative
 from questjax.runtime.compiling import compiled
 from questjax.runtime.rehearsal import rehearsed
@@ -60,9 +60,9 @@ def staged(*static: str) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*args: Any, **settings: Any) -> Any:
             densities = [a for a in args if is_distribution(a)]
-            if not (host.is_plain(args) and all(map(_can_be_chunked, densities))):
+            if not (host.is_plain(args) and all(map(structure.has_rows, densities))):
                 return program(*args, **settings)
-            if not all(map(np.size, jax.tree.leaves(args))):
+            if not all(map(np.size, trees.leaves(args))):
                 return program(*args, **settings)
             args = tuple(a if is_distribution(a) else host.to_host(a) for a in args)
             return host.to_device(rehearsed(lambda: function(*args, **settings)))
@@ -82,10 +82,11 @@ def map_densities(
     """
     densities = [a for a in args if is_distribution(a)]
     dtype, own = structure.float_type(*densities), own + ((),) * (len(args) - len(own))
+    all_divisible = all(map(structure.is_divisible, densities))
 
     def align(value: Any, extra: Shape) -> Any:
         if is_distribution(value):
-            divisible = structure.is_divisible(value)
+            divisible = all_divisible or structure.is_divisible(value)
             return structure.aligned(value, shape + extra, dtype) if divisible else value
         is_float = value is not None and jnp.issubdtype(value.dtype, jnp.floating)
         return value.astype(dtype) if is_float else value
@@ -101,7 +102,7 @@ def map_densities(
         return work(rows, *map(label, args, own))
 
     args = tuple(map(align, args, own))
-    if not all(map(structure.is_divisible, densities)):
+    if not all_divisible:
         # Nothing tells whether a derivative will be taken of rows that can't be taken apart.
         return work(Rows(shape, dtype, differentiated=True), *args)
     return map_rows(on_chunk, shape, *args, chunk=chunk)
@@ -168,7 +169,3 @@ def each(answer: Callable[[Any], T], rows: Rows, values: Any, event_rank: int = 
         lambda a: xp.moveaxis(a, 0, rank).reshape(rows.shape + questions + a.shape[1 + rank :]),
         results,
     )
-
-
-def _can_be_chunked(p: Distribution) -> bool:
-    return structure.is_divisible(p) and math.prod(structure.batch_shape(p)) > 0

@@ -23,6 +23,8 @@ FINER = 200
 # Knots are added until the curve is certain to within this share of its area, at the usual
 # resolution. Interpolation does better by a factor of about fifty.
 AREA_TOLERANCE = 2.4e-3
+# It gains less on a piece of about this many whole values or fewer, whose masses may be irregular.
+FEW_VALUES = 8
 # Room for them. A heavy tail, which spreads the curve over many decades of α, needs the most.
 KNOTS = 96
 # A new knot keeps this share of its bracket's levels from either end.
@@ -112,7 +114,11 @@ def _area(
         knot = loops.materialised(curve.probe(partition, level, bracket))
         halves = jax.tree.map(lambda *a: jnp.stack(a), Bracket(low, knot), Bracket(knot, high))
         least = halves.high.volume * (halves.high.alpha - halves.low.alpha)
-        return knot, Estimate(least, jnp.where(partition.resolved, halves.error(), 0))
+        error = halves.error()
+        if partition.cells.GRAIN:
+            values = (halves.low.volume - halves.high.volume) / partition.scale
+            error *= 1 + FEW_VALUES / jnp.maximum(values, 1)
+        return knot, Estimate(least, jnp.where(partition.resolved, error, 0))
 
     (bottom, top), first = curve.whole(partition), Knot(*(jnp.asarray(a[0]) for a in start))
     knots, _ = refine(loops.where(first.alpha > 0, first, bottom), top, divide, tolerance, capacity)

@@ -13,17 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.runtime import cache, fusion, host, rehearsal, threads, trees
+from questjax.runtime import cache, fusion, host, loops, rehearsal, threads, trees
 from questjax.runtime.fingerprints import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+WIDE_VECTORS = "xla_cpu_prefer_vector_width"
 # With these, many small loops compile in half the time and run faster. JAX takes such options only
 # for the outermost `jit`.
 SMALL_LOOP_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_prefer_vector_width": 512,
+    WIDE_VECTORS: 512,
     "xla_cpu_use_fusion_emitters": False,
 }
 
@@ -124,11 +125,9 @@ class _Program:
             # An executable that comes out of JAX's own cache can be stored again, but not run
             # again. So one that we will keep gets a name which that cache has never seen.
             flat.__name__ = self.function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
-            with jax.disable_jit(False):
-                lowered, options = (
-                    jax.jit(flat).lower(leaves),
-                    _options() if self.small_loops else None,
-                )
+            options = _options() if self.small_loops else {}
+            with jax.disable_jit(False), loops.given_wide_vectors(WIDE_VECTORS in options):
+                lowered = jax.jit(flat).lower(leaves)
             self.shapes, executable = lowered.out_info, threads.in_background(compile_and_keep)
         self.gives_distributions = "Packed" in str(jax.tree.structure(self.shapes))
         self.executable = executable

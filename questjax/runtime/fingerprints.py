@@ -79,7 +79,7 @@ def _name(code: Any) -> str:
         # A user may have put a method of their own into one of NumPyro's classes.
         methods = (getattr(v, "fget", v) for base in code.__mro__ for v in vars(base).values())
         homes += [m.__globals__.get("__name__", "") for m in methods if inspect.isfunction(m)]
-    if "<" in code.__qualname__ or any(h.split(".")[0] not in KNOWN_PACKAGES for h in homes):
+    if "<" in code.__qualname__ or any(str(h).split(".")[0] not in KNOWN_PACKAGES for h in homes):
         raise UnknownCodeError
     return f"{code.__module__}.{code.__qualname__}"
 

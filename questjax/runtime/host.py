@@ -9,23 +9,31 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from questjax.runtime import trees
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_traced(value: Any) -> bool:
     """Whether any array in `value` is a placeholder of `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in trees.leaves(value))
 
 
 def is_compiling() -> bool:
     """Whether this thread is tracing a program, so that even constants give placeholders."""
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return False
     return isinstance(jnp.negative(0), jax.core.Tracer)
 
 
 def is_plain(value: Any) -> bool:
     """Whether `value` can be worked on at once, with no transformation and on the first device."""
-    return not is_compiling() and are_at_hand(jax.tree.leaves(value))
+    return not is_compiling() and are_at_hand(trees.leaves(value))
 
 
 def are_at_hand(leaves: list[Any]) -> bool:

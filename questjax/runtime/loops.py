@@ -5,7 +5,6 @@ CPU, XLA vectorises neither a reduction that it has fused with arithmetic nor a 
 a leading axis are written as loops of elementwise steps.
 """
 
-import contextvars
 import functools
 import operator
 from collections.abc import Callable
@@ -22,8 +21,9 @@ T = TypeVar("T")
 # More terms than this in one fusion lengthen compilation without shortening the run.
 UNROLLED = 10
 
-# Whether the program that is being traced will get the option for wide vectors.
-has_wide_vectors = contextvars.ContextVar("has_wide_vectors", default=False)
+# Inside, the program that is traced will get XLA's option for wide vectors. JAX's own caches of
+# traces tell the two values apart.
+given_wide_vectors = jax.make_user_context(default_value=False)
 
 
 @custom_vmap
@@ -146,7 +146,7 @@ def vectorised(value: T) -> T:
     LLVM then takes sixteen rows to a vector where the CPU can. It otherwise stops at eight, unless
     the outermost `jit` says more, and that may be the user's.
     """
-    if has_wide_vectors.get():
+    if given_wide_vectors.value:
         return value
     return jax.tree.map(
         lambda a: jnp.where(lax.optimization_barrier(jnp.ones(a.shape[-1:], bool)), a, 0), value

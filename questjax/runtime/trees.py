@@ -52,16 +52,28 @@ def is_pytree(p: Distribution) -> bool:
         return whole and all(map(is_numpyros, getattr(part, "transforms", ())))
 
     return all(map(survives, parts(p))) and all(
-        isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
-        for leaf in jax.tree.leaves(packed(p))
+        isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) for leaf in leaves(p)
     )
+
+
+def leaves(tree: Any) -> list[Any]:
+    """As `jax.tree.leaves` but for their order, without NumPyro's slow search for field names."""
+    found = []
+    for node in jax.tree.leaves(tree, is_distribution):
+        if not is_distribution(node):
+            found.append(node)
+        elif _flattens_as_usual(node):
+            found += leaves([vars(node).get(name) for name in field_names(type(node))[0]])
+        else:
+            found += jax.tree.leaves(node)
+    return found
 
 
 def packed(tree: Any) -> Any:
     """`tree` with each distribution `Packed`, unless its class flattens in a way of its own."""
 
     def pack(p: Any) -> Any:
-        if not is_distribution(p) or type(p).tree_flatten is not Distribution.tree_flatten:
+        if not is_distribution(p) or not _flattens_as_usual(p):
             return p
         data, settings = field_names(type(p))
         fields = packed({name: vars(p).get(name) for name in data})
@@ -81,6 +93,10 @@ def unpacked(tree: Any) -> Any:
         return p.family.tree_unflatten(settings, data)
 
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, Packed))
+
+
+def _flattens_as_usual(p: Distribution) -> bool:
+    return type(p).tree_flatten is Distribution.tree_flatten
 
 
 def _field_names(family: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
