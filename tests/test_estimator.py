@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import questjax as qj
 from questjax.estimator import RegionRegressor
@@ -27,8 +27,15 @@ def fitted():
 
 
 # The checks have as few as ten rows, which can calibrate no higher coverage.
+CHECKS = list(
+    estimator_checks_generator(regressor(alpha=0.5), expected_failed_checks=EXCUSED, mark="xfail")
+)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([regressor(alpha=0.5)], expected_failed_checks=lambda _: EXCUSED)
+@pytest.mark.parametrize(
+    ("estimator", "check"), CHECKS, ids=lambda v: getattr(v, "func", type(v)).__name__
+)
 def test_scikit_learn_s_checks(estimator, check):
     check(estimator)
 

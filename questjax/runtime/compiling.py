@@ -13,25 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.runtime import cache, fusion, host, loops, rehearsal, threads, trees
+from questjax.runtime import cache, fusion, host, rehearsal, threads, trees
 from questjax.runtime.fingerprints import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-WIDE_VECTORS = "xla_cpu_prefer_vector_width"
 # With these, many small loops compile in half the time and run faster. JAX takes such options only
 # for the outermost `jit`.
 SMALL_LOOP_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
-    WIDE_VECTORS: 512,
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }
 
-# How the names of LAPACK's routines begin in a program.
-LAPACK = "lapack_"
+# What the names of LAPACK's routines, and of calls back into Python, hold in a program.
+LAPACK, CALLBACK = "lapack_", "python_cpu_callback"
 
-_lapack = threading.Lock()
+_alone = threading.Lock()
 _compilers = threading.Semaphore(threads.cores())
 
 
@@ -78,7 +77,7 @@ class _Program:
     def __init__(self, function: Callable[..., Any], key: tuple[Any, ...], small_loops: bool):
         self.function, self.key, self.small_loops = function, key, small_loops
         self.lock = threading.Lock()
-        self.gives_distributions = self.calls_lapack = False
+        self.gives_distributions = self.calls_out = False
         self.shapes: Any = None
         self.executable: Any = None
 
@@ -97,7 +96,7 @@ class _Program:
             executable = self.executable = executable.result()
         # NaN is part of the engine's results, as padding and for a row that it can't resolve.
         with jax.debug_nans(False), jax.debug_infs(False):
-            results = _run_alone(executable, leaves) if self.calls_lapack else executable(leaves)
+            results = _run_alone(executable, leaves) if self.calls_out else executable(leaves)
         return trees.unpacked(results) if self.gives_distributions else results
 
     def _prepare(self, leaves: list[Any]) -> None:
@@ -114,19 +113,20 @@ class _Program:
         def compile_and_keep() -> Any:
             with _compilers:
                 executable = lowered.compile(options)
-            self.calls_lapack = LAPACK in (executable.as_text() or "")
+            text = executable.as_text() or ""
+            self.calls_out = LAPACK in text or CALLBACK in text
             if name:
                 _keep(name, executable)
             return executable
 
         if name and (content := cache.read(name)) and (executable := _load(content)):
-            self.shapes, self.calls_lapack = executable.out_info, LAPACK.encode() in content
+            self.shapes, self.calls_out = executable.out_info, LAPACK.encode() in content
         else:
             # An executable that comes out of JAX's own cache can be stored again, but not run
             # again. So one that we will keep gets a name which that cache has never seen.
             flat.__name__ = self.function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
             options = _options() if self.small_loops else {}
-            with jax.disable_jit(False), loops.given_wide_vectors(WIDE_VECTORS in options):
+            with jax.disable_jit(False):
                 lowered = jax.jit(flat).lower(leaves)
             self.shapes, executable = lowered.out_info, threads.in_background(compile_and_keep)
         self.gives_distributions = "Packed" in str(jax.tree.structure(self.shapes))
@@ -134,8 +134,8 @@ class _Program:
 
 
 def _run_alone(executable: Any, leaves: list[Any]) -> Any:
-    """A LAPACK call waits for XLA's own threads. Two at once could hold them all, and never end."""
-    with _lapack:
+    """A call out of a program may wait for XLA's own threads. Two at once could hold them all."""
+    with _alone:
         return jax.block_until_ready(executable(leaves))
 
 

@@ -21,10 +21,6 @@ T = TypeVar("T")
 # More terms than this in one fusion lengthen compilation without shortening the run.
 UNROLLED = 10
 
-# Inside, the program that is traced will get XLA's option for wide vectors. JAX's own caches of
-# traces tell the two values apart.
-given_wide_vectors = jax.make_user_context(default_value=False)
-
 
 @custom_vmap
 def largest(value: Array) -> Array:
@@ -146,8 +142,6 @@ def vectorised(value: T) -> T:
     LLVM then takes sixteen rows to a vector where the CPU can. It otherwise stops at eight, unless
     the outermost `jit` says more, and that may be the user's.
     """
-    if given_wide_vectors.value:
-        return value
     return jax.tree.map(
         lambda a: jnp.where(lax.optimization_barrier(jnp.ones(a.shape[-1:], bool)), a, 0), value
     )

@@ -134,11 +134,13 @@ def test_units_do_not_matter():
 
 
 def test_members_disagree_more_away_from_the_data(fitted):
+    """The scatter of ten members varies twofold between fits, so three fits are averaged."""
     x = np.outer([0.5, 4.0, 1e30], [1, 0, 0, 0])
-    members = fitted.members(x)
-    inside, outside, _ = np.std(np.asarray(members.mean, float), axis=1)
+    others = [Networks().fit(jax.random.key(seed), *draw(bimodal)[:2]) for seed in (1, 2)]
+    members = [each.members(x) for each in (fitted, *others)]
+    inside, outside, _ = np.array([m.mean for m in members], float).std(-1).mean(0)
     assert outside > 5 * inside
-    assert np.isfinite(members.variance).all()
+    assert np.isfinite([m.variance for m in members]).all()
 
 
 def test_a_mistyped_input_gives_no_astronomical_outcome():

@@ -122,6 +122,9 @@ def test_a_users_code_has_no_name(monkeypatch):
 
     assert name(dist.Laplace()) and not name(Own()) and not name(dist.FoldedDistribution(Own()))
     assert not fingerprints.fingerprint(is_compiled_anew)
+    # A function that `exec` made belongs to no module.
+    exec("def made(): ...", names := {})
+    assert not fingerprints.fingerprint(names["made"])
     monkeypatch.setattr(dist.Laplace, "log_prob", lambda self, y: -abs(y))
     assert not name(dist.Laplace())
 

@@ -1,7 +1,7 @@
 """The estimate for rows of draws, as a piecewise linear density.
 
-A plain call sorts and pads on the host, and runs one program on chunks of a fixed number of rows.
-That program serves every batch, and every number of draws up to the next power of two. Draws with
+A plain call sorts and pads on the host, and runs its programs on chunks of a fixed number of rows.
+They serve every batch, and every number of draws up to the next power of two. Draws with
 ties, and traced ones, which may have them, take a longer program that also finds heaps.
 """
 
@@ -17,7 +17,7 @@ from jax import Array, lax
 from questjax.densities.draws import heaps, nodes, rows
 from questjax.densities.draws.inputs import Draws, floats
 from questjax.densities.draws.rows import Sorted
-from questjax.densities.draws.sample import Sample, describe
+from questjax.densities.draws.sample import Sample, Tally, describe
 from questjax.densities.draws.smoothing import NARROWEST, smooth
 from questjax.runtime.batching import Rows, map_rows
 from questjax.runtime.compiling import compiled
@@ -95,21 +95,32 @@ def _on_line(draws: Draws, circular: bool, skip_nan: bool, counting: bool) -> Es
     return map_rows(plain, shape, ordered, chunk=chunk)
 
 
-@compiled()
 def _chunk(ordered: Sorted) -> Estimate:
-    return jax.vmap(_row)(ordered)
+    """Draws with no ties, in two programs that compile side by side."""
+    ends, *tallied = _tallied_chunk(ordered)
+    offsets, density = _smoothed_chunk(*tallied)
+    zero = np.zeros_like(ordered.origin)
+    needles = zero[:, None][:, :0], zero, zero + np.inf
+    return Estimate(ordered.origin, ordered.unit, offsets, density, ends, *needles, ordered.whole)
+
+
+@compiled()
+def _tallied_chunk(ordered: Sorted) -> tuple[Array, Array, Tally, Array]:
+    def row(row: Sorted) -> tuple[Array, Array, Tally, Array]:
+        ends = _ends(row)
+        return ends, *_tallied(describe(row.values, row.weights, row.count, False), ends)
+
+    return jax.vmap(row)(ordered)
+
+
+@compiled()
+def _smoothed_chunk(offsets: Array, tally: Tally, is_lost: Array) -> tuple[Array, Array]:
+    return jax.vmap(_smoothed)(offsets, tally, is_lost)
 
 
 @compiled()
 def _tied_chunk(ordered: Sorted, counting: Any) -> Estimate:
     return jax.vmap(_tied_row, (0, None))(ordered, counting)
-
-
-def _row(row: Sorted) -> Estimate:
-    ends = _ends(row)
-    offsets, density = _smoothed(describe(row.values, row.weights, row.count, False), ends)
-    needles = offsets[:0], jnp.zeros_like(row.origin), jnp.full_like(row.origin, jnp.inf)
-    return Estimate(row.origin, row.unit, offsets, density, ends, *needles, row.whole)
 
 
 def _tied_row(row: Sorted, counting: Array) -> Estimate:
@@ -129,7 +140,7 @@ def _tied_row(row: Sorted, counting: Array) -> Estimate:
         (jnp.minimum(jnp.arange(len(rest)), row.count), row.weights, jnp.stack([0, row.count])),
         (row.values, rest, span),
     )
-    smoothed = _smoothed(describe(values, rest, row.count, row.whole), span)
+    smoothed = _smoothed(*_tallied(describe(values, rest, row.count, row.whole), span))
     offsets, density = heaps.restore(found, *smoothed)
     density = jnp.where(jnp.isnan(row.low), jnp.nan, density)
     needles = found.atoms, found.width, found.lowest
@@ -141,14 +152,17 @@ def _ends(row: Sorted) -> Array:
     return jnp.where(jnp.isfinite(bounds), bounds, jnp.stack([row.values[0], row.values[-1]]))
 
 
-def _smoothed(sample: Sample, span: Array) -> tuple[Array, Array]:
+def _tallied(sample: Sample, span: Array) -> tuple[Array, Tally, Array]:
+    """The nodes, the draws between them, and whether floats are too coarse for those."""
     cells = nodes.cell_count(rows.capacity(len(sample.values)))
     offsets = nodes.place(sample, span[0], span[1], cells)
     tally, narrowest = sample.tally(offsets), NARROWEST * lax.stop_gradient(span[1] - span[0])
     # Near zero a cell can be too narrow for its height. It is widened, but most of the mass isn't.
     is_lost = jnp.where(jnp.diff(offsets) < narrowest, tally.mass, 0).sum() > 1 / 2
+    return offsets + narrowest * jnp.arange(cells + 1), tally, is_lost
 
-    offsets += narrowest * jnp.arange(cells + 1)
+
+def _smoothed(offsets: Array, tally: Tally, is_lost: Array) -> tuple[Array, Array]:
     density = jnp.where(is_lost, jnp.nan, smooth(offsets, tally))
     return offsets, density / jnp.trapezoid(density, offsets)
 
