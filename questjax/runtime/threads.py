@@ -21,8 +21,10 @@ SETTINGS = (
     jax.default_prng_impl,
     jax.threefry_partitionable,
 )
-# Python's share of a chunk is about this small a part of its time, so more threads would only wait.
-MOST_THREADS = 8
+# Python's share of a chunk is about this small a part of its time, so more cores would only wait.
+MOST_CORES = 8
+# Threads for each core. A second one keeps it busy while the first waits for Python's lock.
+PER_CORE = 2
 
 _is_worker = contextvars.ContextVar("is_worker", default=False)
 
@@ -47,7 +49,7 @@ def parallel_map(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
     if len(items) < 2 or _is_worker.get() or rehearsal.is_on():
         return list(map(once_if_rehearsing, items))
-    run, pool = _as_in_this_thread(once_if_rehearsing), ThreadPoolExecutor(cores())
+    run, pool = _as_in_this_thread(once_if_rehearsing), ThreadPoolExecutor(PER_CORE * cores())
     try:
         return list(pool.map(run, items))
     finally:
@@ -64,7 +66,7 @@ def in_background(task: Callable[[], T]) -> Future[T]:
 
 def cores() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(count or 1, MOST_THREADS)
+    return min(count or 1, MOST_CORES)
 
 
 def _as_in_this_thread(work: Callable[[Any], T]) -> Callable[[Any], T]:
