@@ -68,8 +68,8 @@ def refine(
         active, index, worst = is_active(state), state.used, state.worst
         before, after = loops.pick((state.before, state.after), worst)
         near = loops.pick(state.knots, jnp.stack([before, worst, after]))
-        near = [jax.tree.map(lambda a, i=i: a[i], near) for i in range(3)]
-        knot, halves = loops.materialised(divide(*near, active))
+        earlier, low, high = (jax.tree.map(lambda a, i=i: a[i], near) for i in range(3))
+        knot, halves = loops.materialised(divide(earlier, low, high, active))
         lower, upper = active & (slots == worst), active & (slots == index)
         pieces = jax.tree.map(
             lambda old, new: jnp.where(lower, new[0], jnp.where(upper, new[1], old)),

@@ -85,7 +85,9 @@ def in_groups(
     """
     length = len(jax.tree.leaves(stack)[0])
     size = min(size, length)
-    stack = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * (-length % size)]), stack)
+    # XLA would lift a lone group out of its loop, in many small pieces. So there is a second.
+    spare = size if length == size and used is not None else -length % size
+    stack = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * spare]), stack)
 
     def advance(state: T, group: Any) -> T:
         return step(state, [jax.tree.map(operator.itemgetter(i), group) for i in range(size)])

@@ -14,7 +14,7 @@ from questjax.runtime import rehearsal
 T = TypeVar("T")
 
 # The settings that change a program, and that a `with` block sets for one thread alone.
-SETTINGS = (
+SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
     jax.default_matmul_precision,

@@ -49,7 +49,9 @@ def claims(p: Distribution) -> bool:
 
 
 def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
-    return 1 if host.is_compiling() or ellipses.count(p) > MANY_COMPONENTS else batching.VECTOR
+    if host.is_compiling() or (count := ellipses.count(p)) > MANY_COMPONENTS:
+        return 1
+    return round(batching.VECTOR / (SINGLE_COMPONENT_SHARE if count == 1 else 1))
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:

@@ -97,8 +97,8 @@ def _on_line(draws: Draws, circular: bool, skip_nan: bool, counting: bool) -> Es
 
 def _chunk(ordered: Sorted) -> Estimate:
     """Draws with no ties, in two programs that compile side by side."""
-    ends, *tallied = _tallied_chunk(ordered)
-    offsets, density = _smoothed_chunk(*tallied)
+    ends, offsets, tally, is_lost = _tallied_chunk(ordered)
+    offsets, density = _smoothed_chunk(offsets, tally, is_lost)
     zero = np.zeros_like(ordered.origin)
     needles = zero[:, None][:, :0], zero, zero + np.inf
     return Estimate(ordered.origin, ordered.unit, offsets, density, ends, *needles, ordered.whole)
