@@ -147,13 +147,16 @@ def _offsets(outcomes: int, components: int) -> Float[np.ndarray, "outcome compo
     return START_OFFSET * np.cos(np.outer(np.arange(1, outcomes + 1), angles))[..., None]
 
 
-def penalty(weights: Weights, rows: Array) -> Array:
-    """A row's share of the priors, and a group lasso that silences idle inputs and ramps."""
+def penalty(weights: Weights, ramps: Ramps, rows: Float[Array, " input"]) -> Array:
+    """A row's share of the priors, and a group lasso that silences idle inputs and ramps.
+
+    Each input is held back the more, the fewer independent `rows` tell of it.
+    """
     inputs = len(weights.trend)
     squares = (weights.layers[0] ** 2).sum(1)
-    # The small constant gives the norm a gradient at zero.
-    norms = jnp.sqrt(squares + 1e-6)
-    lasso = SPARSITY * norms[:inputs].sum() + RAMP_SPARSITY * norms[inputs:].sum()
-    prior = squares[:inputs].sum() / FIRST_PRIOR**2 + (weights.trend**2).sum() / TREND_PRIOR**2
     threshold = jnp.sqrt(math.log(inputs) / rows * jnp.minimum(MANY_ROWS / rows, 1))
-    return threshold * lasso + inputs**2 * prior / (2 * rows)
+    strength = jnp.concatenate([SPARSITY * threshold, RAMP_SPARSITY * threshold[ramps.column]])
+    # The small constant gives the norm a gradient at zero.
+    lasso = strength * jnp.sqrt(squares + 1e-6)
+    prior = squares[:inputs] / FIRST_PRIOR**2 + (weights.trend**2).sum(1) / TREND_PRIOR**2
+    return lasso.sum() + inputs**2 * (prior / (2 * rows)).sum()

@@ -59,6 +59,12 @@ class TrainingSet(NamedTuple):
         first = jax.ops.segment_min(jnp.where(self.mask, jnp.arange(size), size - 1), same, size)
         return first[same]
 
+    def evidence(self) -> Int[Array, " input"]:
+        """How many rows tell of each input's effect: those that don't just repeat their leader."""
+        leaders = self.leaders()
+        fresh = (self.x != self.x[leaders]) | (leaders == jnp.arange(len(leaders)))[:, None]
+        return (fresh & self.mask[:, None]).sum(0)
+
     def rounding_noise(self) -> Float[Array, ""]:
         """The standard deviation of rounding to y's finest step, if y has ties, and otherwise 0.
 

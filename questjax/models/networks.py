@@ -166,7 +166,7 @@ def _fit(
     soften = jax.vmap(_soften_ties, (1, 1, 0, None), (1, 0))
     y, link = soften(columns[:, inputs:], noise, y_warp, data.mask)
     data = data._replace(x=jax.vmap(input_warp.forward)(data.x), y=y)
-    placed = place_ramps(data.x, data.mask, ramps)
+    placed = place_ramps(data.x, data.mask, evidence := data.evidence(), ramps)
 
     start = partial(
         initial_weights,
@@ -176,7 +176,7 @@ def _fit(
         width=width,
         components=components,
     )
-    best, converged, steps = train(training_key, start, data, placed, link, **schedule)
+    best, converged, steps = train(training_key, start, data, evidence, placed, link, **schedule)
     # Mixing the members widens the predictive too, and does about half of what one member needs.
     widening = jnp.sqrt(best.widening)
     converged &= jnp.isfinite(best.loss * units.y.spread).all()

@@ -31,8 +31,16 @@ class Ramps(NamedTuple):
         return jnp.clip(along, 0, 1) - self.mean[None]
 
 
-def place_ramps(x: Float[Array, "row input"], mask: Bool[Array, " row"], count: int) -> Ramps:
-    """Share out `count` ramps evenly among the columns, each over equally many distinct values."""
+def place_ramps(
+    x: Float[Array, "row input"],
+    mask: Bool[Array, " row"],
+    evidence: Int[Array, " input"],
+    count: int,
+) -> Ramps:
+    """Share out `count` ramps evenly among the columns, each over equally many distinct values.
+
+    `evidence` is the number of independent rows for each column.
+    """
     ordered = jnp.sort(jnp.where(mask[:, None], x, jnp.inf).T)
     rises = (ordered > jnp.roll(ordered, 1, axis=1)) & jnp.isfinite(ordered)
     rank = jnp.cumsum(rises, axis=1)
@@ -40,8 +48,8 @@ def place_ramps(x: Float[Array, "row input"], mask: Bool[Array, " row"], count: 
     gaps = rank[:, -1]
 
     # Each row of `offers` is one limit for all columns. A lone ramp would only repeat its column.
-    limits = jnp.minimum(jnp.arange(MAX_PER_COLUMN + 1), mask.sum() // MIN_ROWS)
-    offers = jnp.minimum(gaps[None], limits[:, None])
+    most = jnp.minimum(gaps, evidence // MIN_ROWS)
+    offers = jnp.minimum(most[None], jnp.arange(MAX_PER_COLUMN + 1)[:, None])
     offers = jnp.where(offers > 1, offers, 0)
     shares = offers[(offers.sum(1) <= count).sum() - 1]
     ends, ramp = jnp.cumsum(shares), jnp.arange(count)

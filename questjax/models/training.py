@@ -52,10 +52,18 @@ class Best(NamedTuple):
     widening: Float[Array, ""]
 
 
+class _Progress(NamedTuple):
+    now: _Training
+    best: Best
+    deadline: Int[Array, ""]
+    steps_to_check: Int[Array, ""]
+
+
 def train(
     key: Array,
     start: Callable[[Array], Weights],
     data: TrainingSet,
+    evidence: Int[Array, " input"],
     ramps: Ramps,
     link: Link,
     *,
@@ -69,7 +77,8 @@ def train(
     """
     share_key, weight_key, batch_key = jax.random.split(key, 3)
     shares = share_rows(share_key, data.mask, data.leaders(), members)
-    rows = shares.rows.astype(data.y.dtype)
+    evidence = evidence.astype(data.y.dtype)
+    rows = evidence.max()
     batch_size = min(max(len(data.y) // BATCHES, MIN_BATCH), MAX_BATCH)
     steps_per_check = min(STEPS_PER_CHECK, max_steps)
     optimiser = optax.chain(
@@ -84,38 +93,41 @@ def train(
 
     def loss(weights: Weights, batch: Array) -> Array:
         fit = mixture(weights, ramps, link, data.x[batch]).log_density(data.y[batch])
-        return penalty(weights, rows) - fit.mean()
+        return penalty(weights, ramps, evidence) - fit.mean()
 
-    def step(now: _Training, batches: Int[Array, "member batch"]) -> tuple[_Training, None]:
+    def step(now: _Training, batches: Int[Array, "member batch"]) -> _Training:
         gradients = jax.vmap(jax.grad(loss))(now.weights, batches)
         updates, state = jax.vmap(optimiser.update)(gradients, now.optimiser, now.weights)
         weights = optax.apply_updates(now.weights, updates)
         share = AVERAGING / (now.step.astype(rows.dtype) + AVERAGING)
         average = optax.incremental_update(weights, now.average, share)
-        return _Training(now.step + 1, weights, state, average), None
+        return _Training(now.step + 1, weights, state, average)
 
-    def train_and_check(carry: tuple[_Training, Best, Array]) -> tuple[_Training, Best, Array]:
-        now, best, deadline = carry
+    def train_and_check(carry: _Progress) -> _Progress:
+        now, best, deadline, count = carry
         shape = (steps_per_check, members, batch_size)
         positions = jax.random.randint(
             jax.random.fold_in(batch_key, now.step), shape, shares.held_out, shares.rows
         )
-        now, _ = jax.lax.scan(step, now, shares.at(positions))
+        batches = shares.at(positions)
+        now = jax.lax.fori_loop(0, count, lambda i, now: step(now, batches[i]), now)
         latest = _check(now.average, ramps, link, data, shares)
         gained = latest.loss < best.loss - TOLERANCE
         deadline = jnp.where(gained, now.step + now.step // 4 + PATIENCE, deadline)
-        return now, optax.tree.where(latest.loss < best.loss, latest, best), deadline
+        best = optax.tree.where(latest.loss < best.loss, latest, best)
+        return _Progress(now, best, deadline, jnp.int32(steps_per_check))
 
-    def unfinished(carry: tuple[_Training, Best, Array]) -> Array:
-        now, _, deadline = carry
+    def unfinished(carry: _Progress) -> Array:
+        now, _, deadline, _ = carry
         return (now.step < deadline) & (now.step + steps_per_check <= max_steps)
 
     weights = jax.vmap(start)(jax.random.split(weight_key, members))
     first = _Training(jnp.int32(0), weights, jax.vmap(optimiser.init)(weights), weights)
     # If no check ever gives a finite loss, the widening stays NaN, and so do the members.
     none_yet = Best(jnp.full_like(rows, jnp.inf), weights, jnp.full_like(rows, jnp.nan))
-    last, best, deadline = jax.lax.while_loop(
-        unfinished, train_and_check, (first, none_yet, jnp.int32(PATIENCE))
+    # The first check comes before any step. With few independent rows, the first steps may overfit.
+    last, best, deadline, _ = jax.lax.while_loop(
+        unfinished, train_and_check, _Progress(first, none_yet, jnp.int32(PATIENCE), jnp.int32(0))
     )
     return best, last.step >= deadline, last.step
 

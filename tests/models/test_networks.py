@@ -87,6 +87,18 @@ def test_groups_stop_it_from_learning_each_subject_by_heart():
     assert np.mean(truth.logpdf(new_y) - log_density(fitted, new_x, new_y)) < 0.25
 
 
+def test_an_input_that_is_fixed_within_groups_counts_once_for_each():
+    rng = np.random.default_rng(0)
+    subject = np.arange(ROWS) // 20
+    x = np.c_[rng.uniform(-2, 2, (50, 2))[subject], rng.uniform(-2, 2, (ROWS, 2))]
+    y = rng.normal(size=50)[subject] + rng.normal(0, 0.1, ROWS)
+    fitted = Networks().fit(KEY, x, y, groups=subject)
+    assert set(np.asarray(fitted.ramps.column)[np.asarray(fitted.ramps.slope) > 0]) == {2, 3}
+    # No input has an effect, so the spread is the same everywhere.
+    spread = np.sqrt(np.mean(fitted.members(rng.uniform(-2, 2, (ROWS, INPUTS))).variance, 1))
+    assert spread.max() < 1.5 * spread.min()
+
+
 def test_the_size_follows_the_rows_that_are_learnt_from():
     x = np.random.default_rng(0).normal(size=(20_000, 2))
 

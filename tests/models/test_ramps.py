@@ -10,7 +10,7 @@ X = np.c_[ROWS**2, ROWS % 2, ROWS % 4, np.maximum(ROWS - 632, 0), 0 * ROWS].asty
 
 
 def placed(count, mask=MASK):
-    ramps = jax.jit(place_ramps, static_argnums=2)(X, mask, count)
+    ramps = jax.jit(place_ramps, static_argnums=3)(X, mask, np.full(X.shape[1], mask.sum()), count)
     return jax.tree.map(np.asarray, ramps)
 
 
