@@ -33,7 +33,8 @@ from questjax.runtime.stacks import padded
 TOLERANCE = 3e-3
 NODES = 64
 NODE_TOLERANCE = 1e-3
-PARTING_CARE = 3  # times closer, at the parting
+# At the parting it is solved this many times closer, as the derivative needs.
+PARTING_CARE = 12
 # An integral that runs out of nodes with a larger estimated error than this is NaN.
 LARGEST_ERROR = 3e-2
 # The first node stands for all smaller α. No node is closer to 1, where float32 loses the peak.
@@ -124,7 +125,8 @@ def integrated(
         above, beyond = loops.pick((area.knots.entries, area.beyond), index + 1)
         # At the parting a peak may be about to drop out, and an interpolated level may be past it.
         parts, usual = high.shared <= 0, NODE_TOLERANCE / resolution**3
-        tolerance = jnp.where(parts, usual / PARTING_CARE, usual).astype(alpha.dtype)
+        care = max(PARTING_CARE * min(resolution, 1) ** 2, 1)
+        tolerance = jnp.where(parts, usual / care, usual).astype(alpha.dtype)
         unfinished = p.replace(resolved=p.resolved & active)
         ours = search.solve(unfinished, alpha, tolerance, Bracket(below, above))
         slack = parts * (1 - p.cells.GRAIN) * tolerance * jnp.minimum(alpha, 1 - alpha)

@@ -76,15 +76,19 @@ def test_a_hundred_rows_are_not_overfitted():
 
 
 def test_groups_stop_it_from_learning_each_subject_by_heart():
-    rng = np.random.default_rng(0)
-    subject = np.arange(ROWS) // 20
-    x = rng.uniform(-2, 2, (50, INPUTS))[subject]
-    y = x[:, 0] + rng.normal(size=50)[subject] + rng.normal(0, 0.1, ROWS)
-    new_x = rng.uniform(-2, 2, (ROWS, INPUTS))
-    truth = stats.norm(new_x[:, 0], np.hypot(1, 0.1))
-    new_y = truth.rvs(random_state=rng)
-    fitted = Networks().fit(KEY, x, y, groups=subject)
-    assert np.mean(truth.logpdf(new_y) - log_density(fitted, new_x, new_y)) < 0.25
+    """Fifty subjects are so few that the divergence varies by 0.1 between tables."""
+    rng, subject = np.random.default_rng(0), np.arange(ROWS) // 20
+
+    def one_table():
+        x = rng.uniform(-2, 2, (50, INPUTS))[subject]
+        y = x[:, 0] + rng.normal(size=50)[subject] + rng.normal(0, 0.1, ROWS)
+        new_x = rng.uniform(-2, 2, (ROWS, INPUTS))
+        truth = stats.norm(new_x[:, 0], np.hypot(1, 0.1))
+        new_y = truth.rvs(random_state=rng)
+        fitted = Networks().fit(KEY, x, y, groups=subject)
+        return np.mean(truth.logpdf(new_y) - log_density(fitted, new_x, new_y))
+
+    assert np.mean([one_table() for _ in range(10)]) < 0.25
 
 
 def test_an_input_that_is_fixed_within_groups_counts_once_for_each():
@@ -185,11 +189,12 @@ def test_says_when_it_ran_out_of_steps():
 @pytest.mark.parametrize("x64", [False, True])
 def test_lowers_for_accelerators(x64):
     with jax.enable_x64(x64):
-        x, y = jax.ShapeDtypeStruct((50, 2), float), jax.ShapeDtypeStruct((50,), float)
+        dtype = np.float64 if x64 else np.float32
+        x, y = jax.ShapeDtypeStruct((50, 2), dtype), jax.ShapeDtypeStruct((50,), dtype)
         means = jax.jit(lambda key, x, y: Networks().fit(key, x, y).members(x).mean)
         exported = jax.export.export(means, platforms=["cuda", "tpu"])(KEY, x, y)
     (result,) = exported.out_avals
-    assert (result.shape, result.dtype) == ((50, 10), np.float64 if x64 else np.float32)
+    assert (result.shape, result.dtype) == ((50, 10), dtype)
     lines = exported.mlir_module().splitlines()
     products = [line for line in lines if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -78,7 +78,8 @@ def test_every_container_gives_the_same_table():
     assert_allclose(table["volume"], 2 * Z * np.array([1, 2, 2]), rtol=0.1)
 
     grouped = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    data = arviz.convert_to_inference_data(grouped)
+    # ArviZ 1 has a tree of data in place of its own class.
+    data = (getattr(arviz, "convert_to_inference_data", None) or arviz.convert_to_datatree)(grouped)
     columns = {"chain": np.repeat([0, 1], COUNT // 2), "draw": np.tile(np.arange(COUNT // 2), 2)}
     columns |= {"mu": grouped["mu"].ravel()} | {
         f"w[{i}]": grouped["w"][..., i].ravel() for i in (0, 1)
