@@ -135,6 +135,7 @@ def draws(rows: int = 4000, slow_rows: int = 200) -> None:
 
     rng, width = np.random.default_rng(0), 2 * stats.norm.isf(ALPHA / 2)
     noise, side = rng.normal(size=(rows, 1000)), rng.choice([-1, 1], (rows, 1000))
+    longest = 0.0
     for name, values, volume in [
         ("normal", noise, width),
         ("two peaks", noise + 7.5 * side, 2 * width),
@@ -152,6 +153,7 @@ def draws(rows: int = 4000, slow_rows: int = 200) -> None:
             functools.partial(qj.hdr_of_draws, jnp.asarray(values), ALPHA)
         )
         error = np.median(np.abs(ours.volume[:slow_rows] / volume - 1))
+        compiling = longest = max(compiling, longest)  # all three cases share their programs
         note = f"{beside('ArviZ', slow, fast / rows, compiling)}; median error {error:.1%}"
         report(f"1,000 draws, {name}: `hdr_of_draws`", fast / rows, compiling, note)
 
@@ -214,13 +216,16 @@ def main(parts: tuple[Part, ...] = get_args(Part)) -> None:
     Args:
         parts: Which comparisons to make.
     """
-    print("| What | Time | Compiling | |\n|---|--:|--:|---|")
+    print("| What | Time | Compiling | |\n|---|--:|--:|---|", flush=True)
     known = waiting, measures, posteriors, planes, draws, experts, scaling
     for part in (part for part in known if part.__name__ in parts):
-        # Each part starts with no programs on disk, so that what it compiles is counted.
-        with tempfile.TemporaryDirectory() as os.environ["QUESTJAX_CACHE"]:
+        # Each part starts with no programs, on disk or in memory, so that all of its own count.
+        with (
+            tempfile.TemporaryDirectory() as os.environ["QUESTJAX_CACHE"],
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
+        ):
             try:
-                part()
+                process.submit(part).result()
             except ModuleNotFoundError as error:
                 raise ValueError(f'{error}; install the peers: pip install ".[peers]"') from None
 

@@ -23,6 +23,7 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]
 
 def report(what: str, seconds: float, compiling: float | None = None, note: str = "") -> None:
     size, unit = (seconds * 1e6, "µs") if seconds < 1e-3 else (seconds * 1e3, "ms")
+    size, unit = (seconds, "s") if seconds >= 1 else (size, unit)
     first = "" if compiling is None else f"{compiling:.1f} s"
     print(f"| {what} | {size:,.{int(size < 100)}f} {unit} | {first} | {note} |", flush=True)
 

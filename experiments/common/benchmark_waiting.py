@@ -15,7 +15,7 @@ import questjax as qj
 
 from common.benchmark_timing import ALPHA, report
 
-STAGES = {"jaxpr_to_mlir": "lowering", "backend_compile": "compiling"}
+STAGES = {"jaxpr_trace": "tracing", "jaxpr_to_mlir": "lowering", "backend_compile": "compiling"}
 
 
 def questions() -> dict[str, Callable[[], Any]]:
@@ -36,21 +36,30 @@ def questions() -> dict[str, Callable[[], Any]]:
     }
 
 
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The time within any of `spans`, which may nest or overlap."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total
+
+
 def sitting() -> dict[str, tuple[float, dict[str, float]]]:
     """Each question's time, and that of its stages. Those overlap, as XLA has its own threads."""
-    stages: collections.Counter[str] = collections.Counter()
+    spans: dict[str, list[tuple[float, float]]] = collections.defaultdict(list)
 
-    def listen(event: str, seconds: float, **_: Any) -> None:
-        stages.update({name: seconds for key, name in STAGES.items() if key in event})  # type: ignore[arg-type]
+    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        for key, stage in STAGES.items():
+            if key in event:
+                spans[stage].append((start_time, end_time))
 
-    jax.monitoring.register_event_duration_secs_listener(listen)  # type: ignore[arg-type]
+    jax.monitoring.register_event_time_span_listener(listen)
     times = {}
     for name, ask in questions().items():
-        stages.clear()
-        start, busy = time.perf_counter(), time.thread_time()
+        spans.clear()
+        start = time.perf_counter()
         jax.block_until_ready(ask())
-        tracing = max(time.thread_time() - busy - stages["lowering"], 0)
-        times[name] = time.perf_counter() - start, {"tracing": tracing, **stages}
+        times[name] = time.perf_counter() - start, {k: covered(v) for k, v in spans.items()}
     return times
 
 
@@ -61,5 +70,5 @@ def waiting() -> None:
         first, second = (pool.submit(sitting).result() for _ in range(2))
     for name, (seconds, stages) in first.items():
         parts = ", ".join(f"{stage} {spent:.1f} s" for stage, spent in stages.items())
-        note = f"{second[name][0]:.2f} s in a second process" + f"; {parts}" * (len(stages) > 1)
+        note = f"{second[name][0]:.2f} s in a second process" + f"; {parts}" * bool(stages)
         report(name, seconds, None, note)
