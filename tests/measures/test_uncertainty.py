@@ -180,3 +180,13 @@ def test_low_narrow_peaks_among_wide_ones_are_all_resolved(xla_defaults):
     ]
     assert np.isfinite(got).all()
     assert_allclose(got[:8], wanted, atol=1e-3)
+
+
+def test_members_with_a_corner_anywhere_in_a_step():
+    rng = np.random.default_rng(0)
+    loc, scale, asymmetry = rng.lognormal(0, 0.3, (3, 500, 2))
+    found = qj.uncertainty(dist.AsymmetricLaplace(loc, scale, asymmetry))
+    # Each side falls to a tenth of the peak over log 10 of its own scales.
+    expected = scale * (asymmetry + 1 / asymmetry) * np.log(10)
+    assert_allclose(found.local.aleatoric, expected.mean(1), rtol=1e-3)
+    assert np.isfinite(found.integrated.total).all()

@@ -21,14 +21,14 @@ FITTED = {"members", "converged", "log_likelihood", "divergences", "r_hat"}
 FITTED |= {"iterations", "steps", "widening"}
 # Values that users pass on and never look into.
 OPAQUE = {"Dialect", "Format"}
-# What our distributions have only for NumPyro's or the engine's sake.
-INNER = ("_", "pytree_", "tree_", "gather_pytree_", "log_prob_from_origin")
+# What our classes have only for the sake of NumPyro, scikit-learn or the engine.
+INNER = ("_", "pytree_", "tree_", "gather_pytree_", "log_prob_from_origin", "set_")
 
 
 def public_modules():
     packages = [importlib.import_module(f"questjax.{name}") for name in ("tasks", "data")]
     inner = [m.name for p in packages for m in pkgutil.iter_modules(p.__path__, p.__name__ + ".")]
-    return ["questjax", "questjax.plot", "questjax.models", *inner]
+    return ["questjax", "questjax.estimator", "questjax.plot", "questjax.models", *inner]
 
 
 def parameters(function):

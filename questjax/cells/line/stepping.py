@@ -39,6 +39,9 @@ LARGEST_DROP, LARGEST_BULGE = 2.5, 0.4
 COARSER, FINER = -0.4, -0.75
 # A parabola through three points of half a step misses a cubic by this share of it.
 CUBIC_MISS = 0.006
+# It misses a corner by far more, which at a low resolution could lose the row. A corner shows in
+# the quartic term, so there that counts this many times, in a step of TYPICAL_MASS or more.
+CORNER = 12.0
 # The usual control of step sizes: aim a little short, and change by a bounded factor.
 SAFETY, LEAST_GROWTH, MOST_GROWTH = 0.85, 0.2, 3.0
 # Cells stop this many floats short of an edge, where a pole would be infinite.
@@ -119,6 +122,7 @@ class Limits(NamedTuple):
     error: Array
     at_peak: Array  # a factor on the errors allowed there
     size: Array  # a factor on the largest drop and bulge
+    corner: Array | None  # the weight of the quartic term, if the density may have corners
 
     @classmethod
     def at(cls, resolution: Any, f: Integrand) -> "Limits":
@@ -127,7 +131,8 @@ class Limits(NamedTuple):
         size = r ** jnp.where(r < 1, COARSER, FINER).astype(dtype)
         error, at_peak = ERROR / r**3, 1 / jnp.maximum(r, 1) ** 3
         easier = jnp.minimum(r, 1) ** (ONE_PEAK_ORDER if len(f.positions) == 1 else 0)
-        return cls(error / easier, at_peak / easier**2, size)
+        corner = None if f.smooth else CORNER * clip(2 - 2 * r, 0, 1)
+        return cls(error / easier, at_peak / easier**2, size, corner)
 
     def allowed(self, mass: Array, span: Array, slope: Array, level: Array) -> tuple[Array, Array]:
         """The error in the level of a step, and a factor on its size.
@@ -150,11 +155,15 @@ def _excess(quartic: Quartic, levels: list[Array], step: Array, limits: Limits) 
     slope = loops.highest([jnp.zeros_like(step), -before, after])
     top = loops.highest(levels)
     span = top + loops.highest([-level for level in levels])
-    error, size = limits.allowed(step * jnp.exp(top), span, slope, levels[0])
+    error, size = limits.allowed(mass := step * jnp.exp(top), span, slope, levels[0])
     halves = [levels[:3], levels[2:]]
     drop = loops.highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
     bulge = loops.highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
-    cube_root = jnp.exp(jnp.log(CUBIC_MISS * quartic.cubic / error) / 3)
+    missed = quartic.cubic
+    if limits.corner is not None:
+        weight = limits.corner * clip(mass / TYPICAL_MASS, 0, 1)
+        missed = loops.highest([missed, weight * jnp.abs(quartic.powers[3])])
+    cube_root = jnp.exp(jnp.log(CUBIC_MISS * missed / error) / 3)
     excess = loops.highest([cube_root, drop / size, jnp.sqrt(bulge) / size])
     return jnp.where(excess < 1e3, excess, 1e3)
 
