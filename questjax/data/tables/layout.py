@@ -55,14 +55,10 @@ def find_table(
     header = filled[header_line] if header_line else _stand_in_header(sample, known)
     body = {line: row for line, row in filled.items() if line > header_line}
 
-    last, below_header = max(filled), set(body)
+    top, last, below_header = max(header_line, min(filled)), max(filled), set(body)
     left_out = {
         "above the header": [line for line in filled if line < header_line],
-        "blank": [
-            line
-            for line in rows
-            if max(header_line, min(filled)) < line < last and line not in filled
-        ],
+        "blank": [line for line in rows if top < line < last and line not in filled],
         "the header again": [line for line, row in body.items() if row == header],
         "units or a rule": [line for line in islice(body, 1) if _is_units(body[line], typed)],
         "subtotals or comments": [n for n, row in body.items() if _is_aside(row, len(header))],
