@@ -76,12 +76,12 @@ def next_batch(
     [10, 6]
     """
     x, labelled, theta = _checked(members, x, labelled, batch, theta)
+    source = "members" if theta is None else "theta"
     theta, variances = _theta_and_variances(members) if theta is None else (theta, None)
     chosen, finite = _next_batch(key, theta, variances, x, labelled, batch=int(batch))
     if not is_traced(finite) and (bad := np.flatnonzero(~np.asarray(finite))).size:
         raise ValueError(
-            f"{'members' if theta is None else 'theta'} and x must be finite, and are not at "
-            f"{bad.size} rows, first row {bad[0]}"
+            f"{source} and x must be finite, and are not at {bad.size} rows, first row {bad[0]}"
         )
     return chosen
 

@@ -108,7 +108,8 @@ def test_under_jit_a_bad_row_is_never_chosen():
     [
         ({"members": WAVES}, "members must be a NumPyro"),
         ({"members": dist.Normal(X)}, r"\(row, member\)"),
-        ({"members": normals(np.where(FEW[:, None], np.nan, WAVES))}, "4 rows, first row 50"),
+        ({"members": normals(np.where(FEW[:, None], np.nan, WAVES))}, "^members .*4 rows.* 50"),
+        ({"theta": np.where(FEW[:, None], np.nan, WAVES)[..., None]}, "^theta .*4 rows.* 50"),
         ({"x": X[1:]}, "x must have shape"),
         ({"x": np.where(LEFT, X, np.inf)}, "200 rows, first row 200"),
         ({"labelled": np.flatnonzero(FEW)}, "boolean mask"),
