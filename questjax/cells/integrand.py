@@ -236,23 +236,17 @@ def _normals_log_density(p: Distribution, rows: Rows, origin: Array) -> LogDensi
 def _log_sum(
     term: Callable[[Any, Array], Array], components: Any, rows: Rows, size: int
 ) -> LogDensity:
-    """log Σ exp(term), kept as a running maximum and the sum relative to it.
+    """log Σ exp(term) over the components.
 
     The first array of `components` is −inf for padding, at which the loop stops.
     """
     used = None if rows.differentiated else _used(components[0] > -jnp.inf)
 
     def log_density(y: Array) -> Array:
-        def add(state: tuple[Array, Array], group: list[Any]) -> tuple[Array, Array]:
-            top, total = state
-            terms = [term(component, y) for component in group]
-            new = lax.stop_gradient(loops.highest([top, *terms]))
-            total = sum((jnp.exp(t - new) for t in terms), total * jnp.exp(top - new))
-            return new, loops.vectorised(total)
-
         zero = jnp.zeros(jnp.broadcast_shapes(y.shape, rows.shape), rows.dtype)
-        start = zero + jnp.finfo(rows.dtype).min, zero
-        top, total = loops.in_groups(add, start, components, used, size)
+        top, total = loops.sum_of_exponentials(
+            lambda component: (1, term(component, y)), components, zero, used, size
+        )
         return top + _log(total)
 
     return log_density

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution
 
@@ -47,19 +47,14 @@ class Ellipses:
         return loops.total(self.weight * self.log_determinant)
 
     def __call__(self, y: Array) -> Array:
-        """The log density at `y`, from a running maximum and the sum relative to it."""
+        """The log density at `y`."""
         coordinates = list(loops.materialised(jnp.unstack(y, axis=-1)))
 
-        def add(state: tuple[Array, Array], group: list[Any]) -> tuple[Array, Array]:
-            top, total = state
-            logs = [_log_density(part, coordinates) for part in group]
-            new = lax.stop_gradient(loops.highest([top, *logs]))
-            terms = (part[0] * jnp.exp(log - new) for part, log in zip(group, logs, strict=True))
-            return new, sum(terms, total * jnp.exp(top - new))
+        def term(part: Any) -> tuple[Array, Array]:
+            return part[0], _log_density(part, coordinates)
 
         zero = jnp.zeros(jnp.broadcast_shapes(y.shape[:-1], self.weight.shape[1:]), y.dtype)
-        start = zero + jnp.finfo(zero.dtype).min, zero
-        top, total = loops.in_groups(add, start, self._whitening(), None, GROUP)
+        top, total = loops.sum_of_exponentials(term, self._whitening(), zero, None, GROUP)
         return top + jnp.log(total)
 
     def log_sums(self, y: list[Array], base: list[Array], used: Array) -> tuple[Array, Array]:

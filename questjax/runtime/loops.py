@@ -98,6 +98,28 @@ def in_groups(
     return lax.fori_loop(0, rounds, lambda i, s: advance(s, block(stack, i, size)), state)
 
 
+def sum_of_exponentials(
+    term: Callable[[Any], tuple[Array | int, Array]],
+    stack: Any,
+    zero: Array,
+    used: Array | None,
+    size: int,
+) -> tuple[Array, Array]:
+    """Σ w exp(t), where (w, t) is an entry's `term`, as the highest t and the sum relative to it.
+
+    `zero` has the shape of the result. The other arguments are those of `in_groups`.
+    """
+
+    def add(state: tuple[Array, Array], group: list[Any]) -> tuple[Array, Array]:
+        top, total = state
+        terms = [term(entry) for entry in group]
+        new = lax.stop_gradient(highest([top, *(t for _, t in terms)]))
+        total = sum((w * jnp.exp(t - new) for w, t in terms), total * jnp.exp(top - new))
+        return new, vectorised(total)
+
+    return in_groups(add, (zero + jnp.finfo(zero.dtype).min, zero), stack, used, size)
+
+
 def reduce(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
     """`combine` over the first axis."""
     if len(terms) <= UNROLLED:
