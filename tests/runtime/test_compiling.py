@@ -1,5 +1,8 @@
 """What a plain call compiles, and that neither padding nor threads change a result."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -113,6 +116,27 @@ def test_a_constant_is_computed_once():
     assert_allclose(remainder(constants, y), stats.gamma.logpdf(y, shape), rtol=1e-5)
     constants, remainder = hoisted(lambda y: y - jax.lax.lgamma(shape), like)
     assert "lgamma" not in str(jax.make_jaxpr(remainder)(constants, y))
+
+
+def test_programs_that_call_back_run_one_at_a_time():
+    meeting, met = threading.Barrier(2), []
+
+    def on_host(x):
+        try:
+            met.append(meeting.wait(timeout=1))
+        except threading.BrokenBarrierError:
+            meeting.reset()
+        return 2 * np.asarray(x)
+
+    @compiled()
+    def doubled(x):
+        return jax.pure_callback(on_host, x, x)
+
+    inputs = np.arange(6, dtype="float32").reshape(3, 2)
+    first = doubled(inputs[0])  # It compiles, so that the other two start together.
+    with ThreadPoolExecutor(2) as pool:
+        assert_array_equal([first, *pool.map(doubled, inputs[1:])], 2 * inputs)
+    assert not met
 
 
 def broken(*_, **__):
