@@ -65,6 +65,14 @@ class Tangent(NamedTuple):
         return parabola(self.levels, x)
 
 
+class Sweep(NamedTuple):
+    """What one pass over all cells finds at a level."""
+
+    sums: tuple[Array, Array]  # of `split`
+    lowest: Array  # the range of levels that are known to give the same region
+    highest: Array
+
+
 class Cells(ABC):
     """Cells of one kind, as arrays of shape (cell, *rows). The defaults suit a continuous density.
 
@@ -171,9 +179,9 @@ class Cells(ABC):
     def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
         """Two densities on common cells, of which `capacity` are enough."""
 
-    def step(self, partition: Partition, level: Array) -> tuple[Array, Array]:
-        """The lowest and the highest level that are known to give the same region as `level`."""
-        return level, level
+    def sweep(self, partition: Partition, level: Array) -> Sweep:
+        """The pass that a search for a threshold makes at `level`."""
+        return Sweep(partition.sum(lambda cells: cells.split(level)), level, level)
 
     @abstractmethod
     def level_at(self, partition: Partition, y: Array) -> Array:

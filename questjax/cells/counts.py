@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from questjax.cells import integrand, landmarks, room
-from questjax.cells.base import EMPTY, Cut, Span, clip, finite
+from questjax.cells.base import EMPTY, Cut, Span, Sweep, clip, finite
 from questjax.cells.integrand import Integrand
 from questjax.cells.line.curved import Curved, log_sinhc, mean_density
 from questjax.cells.line.stepping import LEAST_GROWTH, SAFETY, Limits
@@ -107,25 +107,25 @@ class Run(Curved):
         low, high = self.heights
         return x, jnp.where((low <= cut.high) & (cut.low <= high), 1e6 / self.gaps, 0)
 
-    def step(self, partition: Partition, level: Array) -> tuple[Array, Array]:
-        """From just above the highest value outside to just below the lowest inside."""
+    def sweep(self, partition: Partition, level: Array) -> Sweep:
+        """A region lasts from just above the highest value outside to below the lowest inside."""
 
-        def nearest(so_far: tuple[Array, Array], cells: Run) -> tuple[Array, Array]:
+        def add(so_far: Any, cells: Run) -> Any:
+            sums, (outside, inside) = so_far
             cells = cells.lowered(partition.reference)
-            count = cells._count(level)
-            outside = jnp.where(count < cells.width, cells._ranked(count), EMPTY)
-            inside = jnp.where((count > 0) & (cells.width > 0), cells._ranked(count - 1), -EMPTY)
-            return loops.highest([so_far[0], outside]), loops.highest([so_far[1], -inside])
+            count, mass = cells.split(level)
+            first_out = jnp.where(count < cells.width, cells._ranked(count), EMPTY)
+            last_in = jnp.where((count > 0) & (cells.width > 0), cells._ranked(count - 1), -EMPTY)
+            nearest = loops.highest([outside, first_out]), loops.highest([inside, -last_in])
+            return loops.vectorised((sums[0] + count, sums[1] + mass)), nearest
 
-        start = jnp.full((partition.stack.lanes(level.shape), *level.shape), EMPTY, level.dtype)
-        outside, inside = (
-            loops.reduce(jnp.maximum, a) for a in partition.stack.fold(nearest, (start, start))
-        )
+        zero = jnp.zeros((partition.stack.lanes(level.shape), *level.shape), level.dtype)
+        sums, nearest = partition.stack.fold(add, ((zero, zero), (zero + EMPTY, zero + EMPTY)))
+        outside, inside = (loops.reduce(jnp.maximum, a) for a in nearest)
         margin = (self.SLACK - 1 + 1.5 * jnp.abs(level)) * jnp.finfo(level.dtype).eps
-        lowest = clip(outside + margin, partition.lowest, level)
-        return jnp.minimum(lowest, level), jnp.maximum(
-            jnp.minimum(-inside - margin, partition.highest), level
-        )
+        lowest = jnp.minimum(clip(outside + margin, partition.lowest, level), level)
+        highest = jnp.maximum(jnp.minimum(-inside - margin, partition.highest), level)
+        return Sweep(jax.tree.map(loops.total, sums), lowest, highest)
 
     def _ranked(self, rank: Array) -> Array:
         """The level of the value that has `rank` higher ones in its cell."""

@@ -115,9 +115,15 @@ class Bracket(NamedTuple):
 
 
 def probe(partition: Partition, level: Array, bracket: Bracket) -> Knot:
-    """The knot at `level`, in one pass. Rounding must not put it outside its `bracket`."""
-    volume, mass = partition.sum(lambda cells: cells.split(level))
-    low, high = bracket
+    """The knot at `level`, in one pass."""
+    return knot_of(partition, level, partition.sum(lambda cells: cells.split(level)), bracket)
+
+
+def knot_of(
+    partition: Partition, level: Array, sums: tuple[Array, Array], bracket: Bracket
+) -> Knot:
+    """The knot with these `sums` of `split`. Rounding must not put it outside its `bracket`."""
+    (volume, mass), (low, high) = sums, bracket
     volume = clip(volume * partition.scale, high.volume, low.volume)
     return Knot(level, volume, clip(mass * partition.scale, low.alpha, high.alpha))
 

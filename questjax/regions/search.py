@@ -128,8 +128,8 @@ def _narrow(
         inset = jnp.where(stalled, INSET * width, 0)
         level = loops.materialised(clip(level, low.level + inset, high.level - inset))
 
-        knot = loops.materialised(curve.probe(partition, level, bracket))
-        lowest, highest = partition.cells.step(partition, level)
+        sweep = partition.cells.sweep(partition, level)
+        knot = loops.materialised(curve.knot_of(partition, level, sweep.sums, bracket))
         below, above = unsolved & (knot.alpha <= alpha), unsolved & (knot.alpha > alpha)
         # Probes that creep up from one side say more than the far end of the bracket does.
         last = loops.where(below, low, high)
@@ -137,8 +137,8 @@ def _narrow(
         secant = knot.level + moved * rise(knot.alpha, alpha) / rise(last.alpha, knot.alpha)
         return State(
             Bracket(
-                loops.where(below, knot._replace(level=highest), low),
-                loops.where(above, knot._replace(level=lowest), high),
+                loops.where(below, knot._replace(level=sweep.highest), low),
+                loops.where(above, knot._replace(level=sweep.lowest), high),
             ),
             jnp.where(jnp.abs(moved) < SHORT_STEP * width, secant, jnp.nan),
             turn + 1,
