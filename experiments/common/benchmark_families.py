@@ -46,6 +46,25 @@ def posteriors(inputs: int = 16, draws: int = 1000) -> None:
         apart = abs(np.asarray(ours.local.total)[0] / theirs[1] - 1)
         note = f"{beside('NumPy', slow, fast / inputs, compiling)}; agree to {apart:.1%}"
         report(f"{draws:,} members, {name}", fast / inputs, compiling, note)
+    costly_families(a[:, : draws // 4], b[:, : draws // 4])
+
+
+def costly_families(a: np.ndarray, b: np.ndarray) -> None:
+    """Members with a pole, a very heavy tail or bounds of their own, beside normal ones."""
+    inputs, draws = a.shape
+    cases = {
+        "gamma of shape 0.6": dist.Gamma(0.6 * a, b),
+        "Cauchy": dist.Cauchy(a, b),
+        "Lévy": dist.Levy(0.0, b),
+        "Pareto": dist.Pareto(a, 4 * b),
+        "log-uniform": dist.LogUniform(a, 10 * b),
+        "uniform": dist.Uniform(a, a + b),
+    }
+    usual = timed(functools.partial(qj.uncertainty, dist.Normal(a, b)))[0]
+    for name, members in cases.items():
+        seconds, compiling, _ = timed(functools.partial(qj.uncertainty, members), 2)
+        note = f"{seconds / usual:.0f} × the time of normal ones"
+        report(f"{draws} members, {name}", seconds / inputs, compiling, note)
 
 
 def numpy_area(loc: np.ndarray, covariance: np.ndarray) -> float:
