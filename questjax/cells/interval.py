@@ -103,7 +103,7 @@ class Interval(Cells):
         """A cell stays where it is but for following the edges; its level follows the density."""
         shifts = [each.origin - partitions[0].origin for each in partitions]
         edges = [
-            each.source.edges + shift
+            _widened(each.source.edges, shift.ndim) + shift
             for each, shift in zip(partitions, shifts, strict=True)
             if each.source is not None and each.source.edges is not None
         ]
@@ -211,7 +211,12 @@ def _following(y: Array, edges: list[Array]) -> Array:
     """The change of a position that follows each edge the more, the nearer it is."""
     pull = weight = jnp.zeros_like(y)
     for some in edges:
-        some = jnp.expand_dims(finite(some), tuple(range(1, y.ndim + 2 - some.ndim)))
+        some = _widened(finite(some), y.ndim)
         nearness = lax.stop_gradient(1 / (jnp.abs(y - some) + 1e-30))
         pull, weight = pull + (nearness * change(some)).sum(0), weight + nearness.sum(0)
     return pull * jnp.where(weight > 0, 1 / weight, 0)
+
+
+def _widened(edges: Array, rank: int) -> Array:
+    """`edges` of shape (edge, *rows), to broadcast against an array of `rank` axes."""
+    return jnp.expand_dims(edges, tuple(range(1, rank + 2 - edges.ndim)))

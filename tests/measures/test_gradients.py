@@ -107,14 +107,20 @@ def test_integrated_total_when_the_regions_part_as_a_lower_peak_drops_out():
     assert_close(jax.grad(fast)(point), differences(slow, point, 2e-3), 3e-2)
 
 
-def test_all_twelve_scale_as_their_units_say():
+def normals_and_a_truth(unit):
     rng = np.random.default_rng(0)
     loc, scale = rng.normal(0, 0.3, 6), rng.uniform(0.7, 1.3, 6)
+    return dist.Normal(unit * loc, unit * scale), dist.Normal(0.0, unit)
 
+
+def bounded_members_alone(unit):
+    return dist.Pareto(unit * np.array([1.0, 1.1, 1.3]), np.array([4.0, 5.0, 3.6])), None
+
+
+@pytest.mark.parametrize("densities", [normals_and_a_truth, bounded_members_alone])
+def test_all_twelve_scale_as_their_units_say(densities):
     def measures(unit):
-        return jnp.array(
-            qj.uncertainty(dist.Normal(unit * loc, unit * scale), dist.Normal(0.0, unit))
-        )
+        return jnp.array(qj.uncertainty(*densities(unit)))
 
     values, slopes = jax.jvp(measures, (1.0,), (1.0,))
     wanted = np.array([2, 0, 1, 1])[:, None] * values + np.array(
