@@ -37,6 +37,8 @@ FINITE_MOMENTS = (
     dist.LowRankMultivariateNormal,
 )
 OTHER_MOMENTS = (dist.Cauchy, dist.HalfCauchy, dist.Levy, dist.StudentT, dist.MultivariateStudentT)
+# These share their `log_prob` with every transformed distribution, so only their type tells them.
+HEAVY_TRANSFORMS = (dist.InverseGamma, dist.Pareto)
 
 
 class Moments(NamedTuple):
@@ -51,16 +53,16 @@ class Moments(NamedTuple):
         return self.covariance.diagonal(0, -2, -1).sum(-1)
 
 
-def are_closed(
-    p: Distribution, families: tuple[type, ...] = FINITE_MOMENTS + OTHER_MOMENTS
-) -> bool:
-    """Whether `p` has moments in closed form, by being of one of `families` or a mixture of it."""
+def are_closed(p: Distribution, *, finite: bool = False) -> bool:
+    """Whether `p` has moments in closed form and, if `finite`, whether these always exist."""
     p = structure.unwrapped(p)
     if not structure.is_divisible(p) or (p.event_shape and not ellipses.count(p)):
         return False
     if isinstance(p, dist.MixtureSameFamily):
-        return are_closed(p.component_distribution, families)
-    return type(p) in (dist.LogNormal, dist.Independent) or structure.behaves_as(p, *families)
+        return are_closed(p.component_distribution, finite=finite)
+    if type(p) in (dist.LogNormal, dist.Independent) or structure.behaves_as(p, *FINITE_MOMENTS):
+        return True
+    return not finite and (type(p) in HEAVY_TRANSFORMS or structure.behaves_as(p, *OTHER_MOMENTS))
 
 
 @compiled()

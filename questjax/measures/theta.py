@@ -49,7 +49,7 @@ def described(members: Distribution, rows: Rows, resolution: float) -> tuple[Mom
     closed, error = moments.are_closed(members), np.zeros(rows.shape, rows.dtype)
     found = basis = host.to_host(moments.closed(padded)) if closed else by_quadrature(0.0)
     inexact = error + (LATTICE_ERROR if members.event_shape else QUADRATURE_ERROR)
-    if not moments.are_closed(members, moments.FINITE_MOMENTS):
+    if not moments.are_closed(members, finite=True):
         xp = host.namespace(found)
         missing = ~(xp.isfinite(found.mean).all(-1) & xp.isfinite(found.variance)).all(-1)
         trimmed = loops.when(missing, lambda: by_quadrature(TRIMMED_ALPHA), lambda: found)

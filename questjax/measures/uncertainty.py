@@ -230,7 +230,7 @@ def second_order(
 
     *_, count = structure.batch_shape(members)
     densities = [members] if truth is None else [members, truth]
-    if all(moments.are_closed(p, moments.FINITE_MOMENTS) for p in densities):
+    if all(moments.are_closed(p, finite=True) for p in densities):
         most = CLOSED_CHUNK if host.is_plain(()) else TRACED_CLOSED_CHUNK
         chunk = max(most // rounded_up(count), 1)
     else:

@@ -123,6 +123,28 @@ def test_a_measure_that_does_not_exist_spoils_no_other():
     assert_allclose([got.local.epistemic, got.integrated.epistemic], wanted, rtol=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [(lambda a, b: dist.Pareto(b, a), stats.pareto), (dist.InverseGamma, stats.invgamma)],
+)
+def test_a_variance_that_barely_exists(family, law):
+    shape, scale = np.array([[1.5], [2.05], [2.5], [30]]), np.array([1.0, 1.1, 1.3])
+    got, wanted = qj.uncertainty(family(shape, scale)), law(shape, scale=scale)
+    assert not np.isfinite(got.variance.aleatoric[0])
+    assert_allclose(got.variance.aleatoric[1:], wanted.var().mean(1)[1:], rtol=1e-4)
+    assert_allclose(got.variance.epistemic, wanted.mean().var(1), rtol=1e-4)
+    # Only the scale differs, so θ is the mean alone.
+    lengths = [reference.kernel_volumes(row[:, None], 0.1)[0] for row in wanted.mean()[1:]]
+    assert_allclose(got.local.epistemic[1:], lengths, rtol=3e-3)
+
+
+def test_a_transformed_family_has_no_closed_moments_of_another():
+    loc = np.array([0.0, 0.2, 0.5])
+    members = dist.TransformedDistribution(dist.Normal(loc, 0.5), dist.transforms.ExpTransform())
+    wanted = stats.lognorm(0.5, scale=np.exp(loc)).var().mean()
+    assert_allclose(qj.uncertainty(members).variance.aleatoric, wanted, rtol=1e-3)
+
+
 def test_theta_has_only_the_members_freedom():
     t, one = np.random.default_rng(0).normal(size=8), np.ones(8)
     rows = [(t, one), (one, np.exp(t)), (5 + t, 0.1 * (5 + t)), (t, np.exp(t)), (one, one)]
