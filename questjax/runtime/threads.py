@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +27,8 @@ MOST_CORES = 8
 PER_CORE = 2
 
 _is_worker = contextvars.ContextVar("is_worker", default=False)
+# Starting a thread takes about as long as a small chunk, so they are kept from call to call.
+_helpers = ThreadPoolExecutor(PER_CORE * MOST_CORES - 1, "questjax")
 
 
 def settings() -> tuple[Any, ...]:
@@ -39,27 +41,31 @@ def parallel_map(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
     The results must all have one shape, since a rehearsal makes one stand for all.
     """
-    some: list[T] = []
+    results: dict[int, T] = {}
+    waiting = list(reversed(range(len(items))))
 
-    def once_if_rehearsing(item: Any) -> T:
-        if not (some and rehearsal.is_on()):
-            some[:] = [result := work(item)]
-            return result
-        return some[0]
+    def take_turns() -> None:
+        try:
+            # A rehearsal needs one result. Once it begins, the rest would be thrown away.
+            while not (results and rehearsal.is_on()) and (index := _next(waiting)) is not None:
+                results[index] = work(items[index])
+        except BaseException:
+            waiting.clear()
+            raise
 
     if len(items) < 2 or _is_worker.get() or rehearsal.is_on():
-        return list(map(once_if_rehearsing, items))
-    run, pool = _as_in_this_thread(once_if_rehearsing), ThreadPoolExecutor(PER_CORE * cores())
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        take_turns()
+    else:
+        _on_all_cores(take_turns, len(items))
+    if rehearsal.is_on() and results:
+        return [results[min(results)]] * len(items)
+    return [results[index] for index in range(len(items))]
 
 
 def in_background(task: Callable[[], T]) -> Future[T]:
     """Start `task` in a thread of its own, clear of any transformation that this one is under."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(_as_in_this_thread(lambda _: task()), None)
+    future = pool.submit(_as_in_this_thread(task))
     pool.shutdown(wait=False)
     return future
 
@@ -69,15 +75,34 @@ def cores() -> int:
     return min(count or 1, MOST_CORES)
 
 
-def _as_in_this_thread(work: Callable[[Any], T]) -> Callable[[Any], T]:
+def _next(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+def _on_all_cores(task: Callable[[], None], most: int) -> None:
+    """Run `task` here, and in those helpers that can start before it ends: `most` times at most."""
+    run = _as_in_this_thread(task)
+    helpers = [_helpers.submit(run) for _ in range(min(most, PER_CORE * cores()) - 1)]
+    try:
+        run()
+    finally:
+        started = wait([helper for helper in helpers if not helper.cancel()]).done
+    for helper in started:
+        helper.result()
+
+
+def _as_in_this_thread(task: Callable[[], T]) -> Callable[[], T]:
     values, context = settings(), contextvars.copy_context()
 
-    def run(item: Any) -> T:
+    def run() -> T:
         _is_worker.set(True)
         with contextlib.ExitStack() as stack:
             for setting, value, own in zip(SETTINGS, values, settings(), strict=True):
                 if value != own:
                     stack.enter_context(setting(value))
-            return work(item)
+            return task()
 
-    return lambda item: context.copy().run(run, item)
+    return lambda: context.copy().run(run)
