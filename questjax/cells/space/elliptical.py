@@ -80,7 +80,7 @@ def _partition(p: Distribution, *, rows: Rows, each: int) -> tuple[Partition, Ar
     log_unit = fixed.log_unit
     found = summarised(
         Stack(Points.from_logs(log_width, level, log_unit), used, dense=True),
-        Source(density, None, (y, log_width), rows.differentiated),
+        Source(density, None, (jnp.stack(y, -1), log_width), rows.differentiated),
         structure.is_valid(p),
         tolerance=space.MASS_TOLERANCE,
         floor=space.LATTICE_FLOOR,
@@ -97,8 +97,11 @@ def _contrast(density: Ellipses) -> Array:
     return jnp.where(used, longest, 0).max(0) * jnp.where(used, inverse, 0).max(0)
 
 
-def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
-    """Positions, logs of volumes and log densities, and how many points are not padding."""
+def _spirals(density: Ellipses, each: int) -> tuple[list[Array], Array, Array, Array]:
+    """Coordinates, logs of volumes and log densities, and how many points are not padding.
+
+    Each coordinate has an array of its own, since XLA interleaves slowly within a fused loop.
+    """
     count, *rows, d = density.centre.shape
     index = np.arange(count * each).reshape(count, each, *[1] * len(rows))
     # Each spiral starts elsewhere, so that those of like components fill each other's gaps.
@@ -110,7 +113,7 @@ def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
     present = jnp.arange(1, count + 1).reshape(-1, *[1] * len(rows)) * (density.weight > 0)
     used = loops.largest(loops.reduce(jnp.maximum, present))
 
-    def spiral(k: Array) -> tuple[Array, Array, Array]:
+    def spiral(k: Array) -> tuple[list[Array], Array, Array]:
         own, (radius, log_shell, direction) = jax.tree.map(
             lambda a: a[0], loops.block((density, constants), k, 1)
         )
@@ -130,9 +133,9 @@ def _spirals(density: Ellipses, each: int) -> tuple[Array, Array, Array, Array]:
         log_root = (ellipses.log_peak(own.freedom, d) - fall) / 2 - own.log_determinant
         log_width = log_shell + (d - 1) * jnp.log(radius) + own.log_determinant
         log_width = jnp.where(own.weight > 0, log_width + log_root - log_roots, -jnp.inf)
-        return own.centre + jnp.stack(offsets, -1), log_width, level
+        return [a + b for a, b in zip(centre, offsets, strict=True)], log_width, level
 
     empty = jnp.full((count * each, *rows), -jnp.inf, density.centre.dtype)
-    start = jnp.zeros((*empty.shape, d), empty.dtype), empty, empty
+    start = [jnp.zeros_like(empty)] * d, empty, empty
     found = lax.fori_loop(0, used, lambda k, found: loops.put(found, k, spiral(k)), start)
     return *found, used * each
