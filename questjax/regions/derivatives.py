@@ -58,18 +58,25 @@ def sensitivity(partition: Partition, cut: Cut) -> Sensitivity:
     return Sensitivity(change(volume), change(level), change(alpha))
 
 
-def moved_span(cells: Cells, tangent: Tangent, cut: Cut, level: Array) -> Span:
-    """The span of `cells` above `cut`, as the cells change and the cut moves by `level`."""
+def moved_span(cells: Cells, tangent: Tangent, cut: Cut, level: Array) -> tuple[Span, Array]:
+    """The span of `cells` above `cut` and its weight, as they change and the cut moves by `level`.
+
+    On a plateau the share of each place changes. Any other flat cell stands for places that are
+    wholly in or out, and it is their number that changes: its share is 1, and its weight moves.
+    """
     span = cells.span(cut)
     x, gain = cells.boundary(span, cut)
     # Whole values stay in or out.
     growth = (1 - cells.GRAIN) * gain * (tangent.level(x) - level)
     rises, falls = span.start > 0, span.stop < 1
-    return Span(
+    share = span.share + jnp.where(rises | falls, 0, growth)
+    on_plateau = (span.share > 0) & (span.share < 1)
+    moved = Span(
         span.start - jnp.where(rises, growth, 0),
         span.stop + jnp.where(falls, growth, 0),
-        span.share + jnp.where(rises | falls, 0, growth),
+        jnp.where(on_plateau, share, 1),
     )
+    return moved, jnp.where(on_plateau, 1, share)
 
 
 def of_areas(partition: Partition, alphas: Stack[Array], areas: Array, weights: Array) -> Array:

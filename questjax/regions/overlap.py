@@ -1,7 +1,7 @@
 """How much of two densities' regions they have in common."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,14 @@ SLIVER = 1e-6
 SPARE_CELLS = 32
 # Two Gauss nodes are this share of their interval apart.
 GAUSS_GAP = 3**-0.5
+
+
+class Side(NamedTuple):
+    """One of two regions within a cell."""
+
+    span: Span
+    mass: Callable[[Array], Array]  # per unit of x
+    weight: Any = 1  # how much the cell counts
 
 
 def paired(p: Partition, q: Partition) -> Pair:
@@ -63,13 +71,17 @@ def agreement(
     def term(entry: tuple[Any, ...]) -> Array:
         tangents = entry[0].tangents(entry[2], *partitions) if differentiated else None
 
-        def side(i: int) -> tuple[Span, Callable[[Array], Array]]:
+        def side(i: int) -> Side:
             cells, unit = entry[i], entry[i].width * units[i]
             if tangents is None:
-                return cells.span(cuts[i]), lambda x: unit * cells.density(x)
+                return Side(cells.span(cuts[i]), lambda x: unit * cells.density(x))
             tangent = tangents[i]
-            span = derivatives.moved_span(cells, tangent, cuts[i], moves[i].level)
-            return span, lambda x: unit * cells.density(x) * (1 + tangent.width + tangent.level(x))
+            span, weight = derivatives.moved_span(cells, tangent, cuts[i], moves[i].level)
+
+            def mass(x: Array) -> Array:
+                return unit * cells.density(x) * (1 + tangent.width + tangent.level(x))
+
+            return Side(span, mass, weight)
 
         return _in_cell(entry[0], affinity, side(0), side(1))
 
@@ -77,16 +89,13 @@ def agreement(
     return jnp.where(found > pair.stack.entries[0].GRAIN * SLIVER, found, 0)
 
 
-def _in_cell(cells: Cells, affinity: Affinity, *sides: tuple[Span, Any]) -> Array:
-    """∫ affinity(p, q) over the part of a cell that lies in both regions.
-
-    Each of the two `sides` is a region's span in the cell, and its mass per unit of x.
-    """
-    (ours, _), (theirs, _) = sides
+def _in_cell(cells: Cells, affinity: Affinity, *sides: Side) -> Array:
+    """∫ affinity(p, q) over the part of a cell that lies in both regions."""
+    ours, theirs = (side.span for side in sides)
     start = jnp.where(ours.start > theirs.start, ours.start, theirs.start)
     length = clip(jnp.where(ours.stop < theirs.stop, ours.stop, theirs.stop) - start, 0, 2)
     nodes = cells.nodes(start, length, 2)
-    a, b = ([span.share * mass(x) for x, _ in nodes] for span, mass in sides)
+    a, b = ([span.share * mass(x) for x, _ in nodes] for span, mass, _ in sides)
     mean = sum(w * affinity(*both) for (_, w), *both in zip(nodes, a, b, strict=True))
     if affinity is jnp.minimum and len(nodes) == 2:
         # min(p, q) = (p + q − |p − q|) / 2 has a kink where they cross. If p − q is linear, from
@@ -97,4 +106,4 @@ def _in_cell(cells: Cells, affinity: Affinity, *sides: tuple[Span, Any]) -> Arra
         crosses = half > middle + TINY
         exact = (half + middle * (middle / jnp.where(crosses, half, 1))) / 2
         mean -= jnp.where(crosses, exact - seen, 0) / 2
-    return length * mean
+    return length * mean * sides[0].weight * sides[1].weight
