@@ -27,6 +27,7 @@ from questjax.regions.search import Solution
 from questjax.runtime import loops
 from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import padded
+from questjax.runtime.tangents import nan_derivative
 
 # At the usual resolution: the estimated relative error at which the integral stops, room for its
 # nodes, and how closely the truth's threshold is solved at each.
@@ -179,6 +180,9 @@ def integrated(
         value += derivatives.of_areas(p, nodes.holding(alphas), areas, penalties)
         slopes = jnp.where((shared > 0) & (alphas > 0), finite(jax.grad(by_shared)(shared)), 0)
         value += nodes.holding((alphas, slopes)).sum(shared_change, reversible=True)
+    if p.cells.GRAIN:
+        # The total of counts changes mostly in jumps, as values trade ranks. No slope tells of it.
+        value = nan_derivative(value, value)
     value = jnp.where(jnp.isfinite(area.whole), value, area.whole)
     known = pair.resolved & (cap >= 1) & ~(error > LARGEST_ERROR)
     return volumes.integrated_volume(p, area), volumes.in_units(p, value, known)

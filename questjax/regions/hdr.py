@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from questjax.regions.search import Solution
 from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
 from questjax.runtime.host import is_traced
+from questjax.runtime.tangents import nan_derivative
 
 
 class Region(NamedTuple):
@@ -54,7 +54,8 @@ def hdr(
     alpha, key = queries.check_alpha(alpha), queries.key_data(key)
     found, pieces = regions(p, alpha, key, most=int(max_intervals), resolution=resolution)
     if is_traced(found):
-        return found._replace(intervals=_nan_derivative(found.intervals, found.volume))
+        ends = nan_derivative(found.intervals, found.volume[..., None, None])
+        return found._replace(intervals=ends)
     if (needed := np.asarray(pieces).max(initial=0)) > max_intervals:
         raise ValueError(f"a region has {needed} pieces; raise max_intervals from {max_intervals}")
     return found
@@ -89,12 +90,3 @@ def _region(
     pieces = jnp.where(jnp.isnan(volume), 0, pieces)
     ends = jnp.where(((pieces > 0) & (pieces <= most))[..., None, None], ends, jnp.nan)
     return Region(jnp.where(jnp.isnan(volume), jnp.nan, threshold), volume, ends), pieces
-
-
-@jax.custom_jvp
-def _nan_derivative(ends: Array, volume: Array) -> Array:
-    """`ends`, whose derivative is NaN if it is asked for, where zero would be wrong."""
-    return ends
-
-
-_nan_derivative.defjvps(None, lambda tangent, ends, *_: jnp.nan * tangent[..., None, None] * ends)

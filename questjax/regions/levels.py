@@ -15,8 +15,9 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
 from questjax.regions import queries, volumes
 from questjax.runtime import host
-from questjax.runtime.batching import Rows, no_derivative
+from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
+from questjax.runtime.tangents import no_derivative
 
 NO_DERIVATIVE = "modes and hdr_level have no derivative; pass their arguments through stop_gradient"
 

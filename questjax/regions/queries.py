@@ -23,9 +23,10 @@ from questjax.densities import mixtures, structure
 from questjax.densities.arguments import as_float, require
 from questjax.densities.structure import Shape, is_distribution
 from questjax.runtime import host, trees
-from questjax.runtime.batching import Rows, map_items, map_rows, no_derivative
+from questjax.runtime.batching import Rows, map_items, map_rows
 from questjax.runtime.compiling import compiled
 from questjax.runtime.rehearsal import rehearsed
+from questjax.runtime.tangents import no_derivative
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 
 from questjax.runtime import devices, host, threads
 from questjax.runtime.devices import Shape
+from questjax.runtime.tangents import no_derivative
 
 T = TypeVar("T")
 
@@ -186,14 +187,3 @@ def _in_chunks(
         return jnp.concatenate([whole, results[-1, chunks * size - count :]])
 
     return jax.tree.map(join, lax.map(step, starts))
-
-
-def no_derivative(value: T, reason: str) -> T:
-    """`value`, but differentiating it is an error instead of a silent zero."""
-    same = jax.custom_jvp(lambda value: value)
-
-    @same.defjvp
-    def _(*_: Any) -> Any:
-        raise ValueError(reason)
-
-    return same(value) if host.is_traced(value) else value

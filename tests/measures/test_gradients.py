@@ -182,3 +182,70 @@ def test_a_weight_at_or_near_zero():
         Reference.of_normals([w, 0.4, 0.6], [-9, 0, 3], [1] * 3).integrated() for w in (5e-8, 15e-8)
     ]
     assert_allclose(got[2, 2], np.diff(areas) / 1e-7, rtol=2e-2)
+
+
+@pytest.mark.parametrize(
+    ("family", "law", "divergence"),
+    [(dist.Normal, stats.norm, "tv"), (dist.Logistic, stats.logistic, "hellinger")],
+)
+def test_both_totals_in_the_plane(family, law, divergence):
+    """The point is the predictive's centre and the truth's scale. The penalty's cap is 20."""
+
+    def fast(point):
+        pair = family(jnp.zeros(2), point[2]).to_event(1), family(point[:2], 0.6).to_event(1)
+        settings = {"divergence": divergence, "max_penalty": 20.0}
+        local = qj.total_uncertainty(*pair, jnp.array([0.1, 0.5]), **settings)
+        return jnp.append(local, qj.integrated_total_uncertainty(*pair, **settings))
+
+    def slow(point):
+        axis, step = np.linspace(-6.01, 7, 700, retstep=True)
+        p = np.outer(*law.pdf(axis, [[0], [0.003]], point[2])).ravel() * step**2
+        q = np.outer(*law.pdf(axis, point[:2, None], 0.6)).ravel() * step**2
+        # A cell joins a region when that holds as much as all the cells at least as high.
+        held = [np.cumsum(-np.sort(-mass)) for mass in (p, q)]
+        joins = np.maximum(held[0][np.argsort(np.argsort(-p))], held[1][np.argsort(np.argsort(-q))])
+        affinity = np.minimum(p, q) if divergence == "tv" else np.sqrt(p * q)
+        order, mass = np.argsort(joins), np.r_[0.9, 0.5, np.arange(0.5, 20_000) / 20_000]
+        shared = np.interp(mass, joins[order], np.cumsum(affinity[order]), left=0)
+        totals = np.interp(mass, held[0], np.arange(len(p))) / np.maximum(shared / mass, 1 / 20)
+        return step**2 * np.r_[totals[:2], totals[2:].mean()]
+
+    point = np.array([0.6, 0.25, 0.5])
+    wanted = differences(slow, point, 2e-2).T
+    for got, slopes in zip(jax.jit(jax.jacfwd(fast))(point), wanted, strict=True):
+        assert_close(got, slopes, 7e-2)
+
+
+def test_total_uncertainty_on_plateaus():
+    """Uniform on (0, w) and on (½, 3/2) share (w − ½) / w, for w from 1 to 3/2."""
+
+    def total(width):
+        return qj.total_uncertainty(dist.Uniform(0.0, width), dist.Uniform(0.5, 1.5), 0.1)
+
+    wanted = differences(lambda w: 0.9 * w[0] ** 2 / (w[0] - 0.5), np.array([1.2]), 1e-6)
+    assert_close(jax.grad(total)(1.2), wanted, 1e-2)
+
+
+def test_counts_have_a_derivative_of_the_local_total_but_not_of_the_integrated():
+    def region(mass):
+        highest = np.sort(mass)[::-1]
+        inside = mass * (mass >= highest[np.searchsorted(np.cumsum(highest), 0.9)])
+        return inside / inside.sum()
+
+    def slow(rates):
+        masses = stats.poisson.pmf(np.arange(100), rates[:, None])
+        q = region(masses.mean(0))
+        return np.mean([(p > 0).sum() / np.minimum(p, q).sum() for p in map(region, masses)])
+
+    rates = np.array([20.3, 22.6, 25.4])
+    slopes = jax.jit(jax.jacrev(lambda rates: qj.uncertainty(dist.Poisson(rates))))(rates)
+    assert_close(slopes.local.total, differences(slow, rates, 1e-6), 1e-2)
+    assert_allclose(slopes.variance.aleatoric, 1 / 3, rtol=1e-2)
+    assert np.isnan(slopes.integrated.total).all()
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_the_nan_of_intervals_spoils_no_other_derivative(jacobian):
+    slopes = jacobian(lambda point: qj.hdr(dist.Normal(*point), 0.1))(np.array([0.3, 2.0]))
+    assert_close(slopes.volume, [0, 2 * stats.norm.isf(0.05)], 1e-3)
+    assert np.isnan(slopes.intervals).all()
