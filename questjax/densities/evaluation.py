@@ -51,6 +51,7 @@ def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array
     inside = p.support(y) if isinstance(p.support, dist.constraints.Constraint) else True
     # Points outside are moved in first, or their NaN would reach the gradient.
     moved = jnp.expand_dims(inside, tuple(range(-len(p.event_shape), 0)))
+    y = jnp.broadcast_to(y, jnp.broadcast_shapes(moved.shape, jnp.shape(y)))
     y = jnp.where(moved, y, jax.lax.stop_gradient(p.support.feasible_like(y)))
     return jnp.where(inside, _inner_log_density(p, y), -jnp.inf)
 

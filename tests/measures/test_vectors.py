@@ -74,6 +74,17 @@ def test_members_of_another_family():
     assert_allclose(got.entropy.aleatoric, np.mean([law.entropy() for law in laws]), atol=5e-3)
 
 
+def test_members_with_bounds_of_their_own():
+    """Two squares of side 2 share a rectangle of 1 × 1.5. Each has 2.5 to itself."""
+    corners = np.array([[0, 0], [1, 0.5]])
+    got = qj.uncertainty(dist.Uniform(corners, corners + 2).to_event(1))
+    entropy = stats.entropy([3 / 8, 5 / 8]) + 3 / 8 * np.log(1.5) + 5 / 8 * np.log(5)
+    assert_allclose(got.entropy[::2], [np.log(4), entropy], atol=5e-3)
+    # The predictive's region takes the rectangle whole, and the rest of its 0.9 evenly.
+    shared = 0.9 * 3 / 8 + (0.9 - 3 / 8) / 2
+    assert_allclose(got.local[::2], [3.6, 3.6 * 0.9 / shared], rtol=5e-3)
+
+
 def test_more_than_three_coordinates_are_refused():
     with pytest.raises(ValueError, match="4 dimensions, and uncertainty takes at most 3"):
         qj.uncertainty(dist.Normal(np.zeros((5, 4))).to_event(1))
