@@ -70,15 +70,16 @@ class Points(Cells):
         return [(0.5, 1.0)]
 
     def position(self, x: Array, sites: Any, partition: Partition) -> Array:
-        return sites[0][None]
+        # Far out, where a point holds no mass, a derivative may overflow. The first point is safe.
+        y, first = sites[0], partition.with_sites().entries[1][0][0]
+        used = jnp.expand_dims(self.value > 0, tuple(range(self.value.ndim, y.ndim)))
+        return jnp.where(used, y, first)[None]
 
     def tangents(self, sites: Any, *partitions: Partition) -> list[Tangent]:
         """Points move with the support's bounds, if at all, and their levels follow the density."""
-        y, log_width = sites
-        levels = [change(finite(each.log_density(y[None]))) for each in partitions]
-        return [
-            Tangent(change(log_width), jnp.concatenate([f] * 3), change(y)[None]) for f in levels
-        ]
+        y, log_width = self.position(self.width, sites, partitions[0]), sites[1]
+        levels = [change(finite(each.log_density(y))) for each in partitions]
+        return [Tangent(change(log_width), jnp.concatenate([f] * 3), change(y)) for f in levels]
 
     def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
         """Both sets of points. Each stands for a place by its own density's share of p + q."""
