@@ -85,6 +85,7 @@ def check_pair(truth: Any, other: Any, name: str, resolution: float, key: Array 
         )
     if structure.is_discrete(truth) != structure.is_discrete(other):
         raise ValueError(f"truth and {name} must be both discrete or both continuous")
+    queries.check_bounds(truth, other)
 
 
 def _ask(

@@ -107,7 +107,9 @@ def _checked(
             f"{space.MOST_LATTICE_DIMENSIONS}: measure some of the coordinates, or use "
             "alpha_volume and total_uncertainty, which give Monte Carlo estimates with a key"
         )
-    if truth is not None:
+    if truth is None:
+        queries.check_bounds(members)
+    else:
         check_pair(truth, members, "members", resolution, None)
         common_shape(truth=structure.batch_shape(truth), members=shape[:-1])
     if theta is not None:

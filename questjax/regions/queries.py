@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
@@ -26,7 +27,7 @@ from questjax.runtime import host, trees
 from questjax.runtime.batching import Rows, map_items, map_rows
 from questjax.runtime.compiling import compiled
 from questjax.runtime.rehearsal import rehearsed
-from questjax.runtime.tangents import no_derivative
+from questjax.runtime.tangents import no_derivative, warn_of_derivative
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -49,6 +50,18 @@ def check_density(p: Any, resolution: float, key: object, name: str = "p") -> No
         raise ValueError(
             f"{name} has {space.dimension(p)} dimensions, so the result is a Monte Carlo estimate: "
             "pass a key, or use monte_carlo_volume, which also gives its standard error"
+        )
+    if isinstance(p, dist.MixtureGeneral | mixtures.EqualMixture):
+        check_bounds(p)
+
+
+def check_bounds(*densities: Distribution) -> None:
+    """For densities that are mixed or compared. Points follow the bounds of only one support."""
+    if densities[0].event_shape and host.is_traced(densities):
+        warn_of_derivative(
+            [jax.tree.leaves(part.support) for p in densities for part in structure.parts(p)],
+            "in several dimensions, derivatives with respect to the bounds of a support are wrong "
+            "unless all the densities that are mixed or compared have the same bounds",
         )
 
 

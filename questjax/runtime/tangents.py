@@ -1,5 +1,7 @@
-"""What has no derivative says so, by an error or by NaN, where JAX would give a silent zero."""
+"""What has no derivative says so, by an error, a warning or NaN, where JAX would stay silent."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -15,11 +17,25 @@ T = TypeVar("T")
 
 def no_derivative(value: T, reason: str) -> T:
     """`value`, but differentiating it is an error."""
+
+    def refuse() -> None:
+        raise ValueError(reason)
+
+    return _watched(value, refuse)
+
+
+def warn_of_derivative(value: Any, reason: str) -> None:
+    """Warn if `value` depends on what a derivative is taken with respect to."""
+    _watched(value, lambda: warnings.warn(reason, stacklevel=1))
+
+
+def _watched(value: T, on_derivative: Callable[[], None]) -> T:
     same = jax.custom_jvp(lambda value: value)
 
     @same.defjvp
-    def _(*_: Any) -> Any:
-        raise ValueError(reason)
+    def _(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        on_derivative()
+        return primals[0], tangents[0]
 
     return same(value) if host.is_traced(value) else value
 

@@ -249,3 +249,33 @@ def test_the_nan_of_intervals_spoils_no_other_derivative(jacobian):
     slopes = jacobian(lambda point: qj.hdr(dist.Normal(*point), 0.1))(np.array([0.3, 2.0]))
     assert_close(slopes.volume, [0, 2 * stats.norm.isf(0.05)], 1e-3)
     assert np.isnan(slopes.intervals).all()
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda members: qj.uncertainty(members).entropy.total,
+        lambda members: qj.alpha_volume(qj.predictive(members), 0.1),
+        lambda members: qj.total_uncertainty(members, dist.Normal(np.ones(2)).to_event(1), 0.1),
+    ],
+    ids=["members", "mixture", "pair"],
+)
+def test_moving_bounds_of_several_densities_in_the_plane_give_a_warning(measure, transform):
+    def loss(low):
+        return measure(dist.TruncatedNormal(low=low).to_event(1)).sum()
+
+    # As an error, the warning ends the tracing at once.
+    with pytest.raises(UserWarning, match="bounds of a support"):
+        jax.eval_shape(jax.grad(transform(loss)), np.eye(2))
+
+
+def test_positive_vectors_scale_as_their_units_say():
+    """Their bounds are fixed, so there is no warning. Their lattices reach far into thin tails."""
+
+    def logs(unit):
+        p = dist.TruncatedNormal(0.0, unit * np.ones(2), low=0.0).to_event(1)
+        q = dist.Weibull(unit * np.array([1, 1.5]), 2.0).to_event(1)
+        return jnp.log(qj.alpha_volume(q, 0.1)) + jnp.log(qj.total_uncertainty(p, q, 0.1))
+
+    assert_allclose(jax.jit(jax.grad(logs))(1.0), 4, rtol=1e-2)
