@@ -51,7 +51,7 @@ def check_density(p: Any, resolution: float, key: object, name: str = "p") -> No
             f"{name} has {space.dimension(p)} dimensions, so the result is a Monte Carlo estimate: "
             "pass a key, or use monte_carlo_volume, which also gives its standard error"
         )
-    if isinstance(p, dist.MixtureGeneral | mixtures.EqualMixture):
+    if any(isinstance(q, dist.MixtureGeneral | mixtures.EqualMixture) for q in structure.parts(p)):
         check_bounds(p)
 
 

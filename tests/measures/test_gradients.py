@@ -257,9 +257,11 @@ def test_the_nan_of_intervals_spoils_no_other_derivative(jacobian):
     [
         lambda members: qj.uncertainty(members).entropy.total,
         lambda members: qj.alpha_volume(qj.predictive(members), 0.1),
+        lambda members: qj.alpha_volume(qj.predictive(members).expand((3,)), 0.1),
+        lambda members: qj.alpha_volume(qj.predictive(members.base_dist).to_event(1), 0.1),
         lambda members: qj.total_uncertainty(members, dist.Normal(np.ones(2)).to_event(1), 0.1),
     ],
-    ids=["members", "mixture", "pair"],
+    ids=["members", "mixture", "expanded", "product", "pair"],
 )
 def test_moving_bounds_of_several_densities_in_the_plane_give_a_warning(measure, transform):
     def loss(low):
