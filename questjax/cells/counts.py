@@ -68,7 +68,7 @@ class Run(Curved):
         return self._count(level) / jnp.where(self.width > 0, self.width, 1)
 
     def split(self, level: Array) -> tuple[Array, Array]:
-        count = self._count(level)
+        count = loops.materialised(self._count(level))
         bulge = self.bulge * clip(1 - count / self.gaps, 0, 1) ** 2
         return count, _sum(self.heights[0], self._ranked(count), bulge, self.width - count)
 

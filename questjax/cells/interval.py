@@ -153,10 +153,15 @@ class Interval(Cells):
             cells = jax.tree.map(lambda x: x[None], (a.part(left, right), jax.tree.leaves(b)[2:]))
             return (i + next_i, j + next_j, jnp.where(laid, right, y)), cells, laid
 
+        def is_passed(cells: Interval) -> Array:
+            return ((cells.width > 0) & (cells.right + shift <= p.cells.left[0])).astype(int)
+
         zero = jnp.zeros(p.scale.shape, int)
-        start: tuple[Array, ...] = zero, zero, jnp.full_like(p.scale, -jnp.inf)
+        start: tuple[Array, ...] = zero, q.stack.sum(is_passed), jnp.full_like(p.scale, -jnp.inf)
         like = jax.tree.map(lambda _: p.scale, (p.cells, jax.tree.leaves(q.cells)[2:]))
-        stack, _, finished = collect(advance, lambda s: s[0] < p.stack.used, start, like, capacity)
+        stack, _, finished = collect(
+            advance, lambda state: state[0] < p.stack.used, start, like, capacity, gaps=True
+        )
         ours, heights = stack.entries
         theirs = type(q.cells)(None, None, *heights)  # type: ignore[call-arg]
         return Pair(Stack((ours, theirs, None), stack.used), finished & p.resolved & q.resolved)

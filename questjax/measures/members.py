@@ -13,9 +13,13 @@ from numpyro.distributions import Distribution, constraints
 from questjax.cells import kinds
 from questjax.densities import evaluation, structure
 from questjax.measures.total import PAIR_COPIES
-from questjax.runtime.batching import Rows, map_items
+from questjax.runtime.batching import Rows, map_items, rounded_up
 
 T = TypeVar("T")
+
+# Calling a block's programs takes about as long as running them. So a plain call takes this many
+# times the usual chunk, if the members of a single row can fill that.
+LARGER_BLOCK = 2
 
 
 def over_members(
@@ -34,13 +38,9 @@ def over_members(
     count, rank = structure.batch_shape(members)[-1], len(rows.shape)
     room = kinds.chunk_size(members, resolution, PAIR_COPIES)
     if rows.period is not None:
-        return _on_host(
-            measure,
-            members,
-            rows,
-            max(room, *rows.shape) if not members.event_shape else rows.shape[0],
-            context,
-        )
+        room *= LARGER_BLOCK if rounded_up(count) >= LARGER_BLOCK * room else 1
+        size = rows.shape[0] if members.event_shape else max(room, *rows.shape)
+        return _on_host(measure, members, rows, size, context)
 
     def measured(some: Distribution, size: int) -> T:
         if size > 1 or not structure.is_divisible(some):

@@ -85,7 +85,11 @@ def agreement(
 
         return _in_cell(entry[0], affinity, side(0), side(1))
 
-    found = pair.stack.sum(term, reversible=differentiated)
+    def meets(entry: tuple[Any, ...]) -> Array:
+        ours, theirs = (entry[i].heights[1] >= entry[i].height_of(cuts[i].low) for i in (0, 1))
+        return ours & theirs & (entry[0].width > 0)
+
+    found = pair.stack.sum(term, reversible=differentiated, matters=meets)
     return jnp.where(found > pair.stack.entries[0].GRAIN * SLIVER, found, 0)
 
 

@@ -20,19 +20,27 @@ class Estimate(NamedTuple):
     error: Array
 
 
-class State(NamedTuple):
-    """The knots in the order of their making, linked in the order of their places.
+class Slot(NamedTuple):
+    """The indices of a knot's neighbours, and the piece from it to the next."""
 
-    A piece goes by the index of its lower knot.
-    """
-
-    knots: Any
     before: Array
     after: Array
-    pieces: Estimate
-    used: Array
-    worst: Array
+    piece: Estimate
+
+
+class Survey(NamedTuple):
+    worst: Array  # the index of the piece with the largest error
+    error: Array  # that error
     total: Estimate
+
+
+class State(NamedTuple):
+    """The knots and their slots, in the order of their making."""
+
+    knots: Any
+    slots: Slot
+    used: Array
+    survey: Survey
 
 
 def refine(
@@ -49,58 +57,48 @@ def refine(
     from then on; its last knot repeats.
     """
     zero = jnp.zeros_like(jax.tree.leaves(first)[0])
-    slots = jnp.arange(capacity, dtype="int32").reshape(-1, *[1] * zero.ndim)
+    places = jnp.arange(capacity, dtype="int32").reshape(-1, *[1] * zero.ndim)
     start = zero.astype("int32")
 
     def is_active(state: State) -> Array:
-        return (state.total.error > tolerance * state.total.value) & (state.used < capacity)
-
-    def survey(pieces: Estimate, count: Array) -> tuple[Array, Estimate]:
-        def read(i: Array, so_far: Any) -> Any:
-            worst, largest, total = so_far
-            piece = jax.tree.map(lambda a: a[0], loops.block(pieces, i, 1))
-            worst, largest = loops.where(piece.error > largest, (i, piece.error), (worst, largest))
-            return worst, largest, jax.tree.map(jnp.add, total, piece)
-
-        return lax.fori_loop(0, count, read, (start, zero, Estimate(zero, zero)))[::2]
+        total = state.survey.total
+        return (total.error > tolerance * total.value) & (state.used < capacity)
 
     def insert(state: State) -> State:
-        active, index, worst = is_active(state), state.used, state.worst
-        before, after = loops.pick((state.before, state.after), worst)
+        active, index, worst = is_active(state), state.used, state.survey.worst
+        before, after = loops.pick((state.slots.before, state.slots.after), worst)
         near = loops.pick(state.knots, jnp.stack([before, worst, after]))
-        earlier, low, high = (jax.tree.map(lambda a, i=i: a[i], near) for i in range(3))
-        knot, halves = loops.materialised(divide(earlier, low, high, active))
-        lower, upper = active & (slots == worst), active & (slots == index)
-        pieces = jax.tree.map(
-            lambda old, new: jnp.where(lower, new[0], jnp.where(upper, new[1], old)),
-            state.pieces,
-            halves,
-        )
-        next_worst, total = survey(pieces, index + 1)
-        return State(
-            loops.put(state.knots, index, jax.tree.map(lambda a: a[None], knot)),
-            jnp.where(active & (slots == after), index, jnp.where(upper, worst, state.before)),
-            jnp.where(lower, index, jnp.where(upper, after, state.after)),
-            pieces,
-            index + 1,
-            next_worst,
-            total,
-        )
+        knot, halves = loops.materialised(divide(*(_entry(near, i) for i in range(3)), active))
+        lower, upper = _entry(halves, 0), Slot(worst, after, _entry(halves, 1))
+        at_low, at_new, at_high = (jnp.where(active, i, -1) for i in (worst, index, after))
+
+        def relink(i: Array, so_far: tuple[Slot, Survey]) -> tuple[Slot, Survey]:
+            slots, survey = so_far
+            slot = _entry(loops.block(slots, i, 1), 0)
+            slot = loops.where(i == at_high, slot._replace(before=index), slot)
+            slot = loops.where(i == at_low, slot._replace(after=index, piece=lower), slot)
+            slots = loops.put(slots, i, _entry(loops.where(i == at_new, upper, slot), None))
+            piece = _entry(loops.block(slots.piece, i, 1), 0)
+            worst, error = loops.where(piece.error > survey.error, (i, piece.error), survey[:2])
+            return slots, Survey(worst, error, jax.tree.map(jnp.add, survey.total, piece))
+
+        blank = Survey(start, zero, Estimate(zero, zero))
+        slots, survey = lax.fori_loop(0, index + 1, relink, (state.slots, blank))
+        return State(loops.put(state.knots, index, _entry(knot, None)), slots, index + 1, survey)
 
     def run() -> tuple[K, Array, Array]:
-        links, nothing = slots * 0 + start, slots * zero
-        knots, unknown = loops.where(slots == 0, first, last), Estimate(zero, zero + 1)
-        state = State(
-            knots, links, links + 1, Estimate(nothing, nothing), jnp.int32(2), start, unknown
-        )
+        links, nothing = places * 0 + start, places * zero
+        knots = loops.where(places == 0, first, last)
+        slots = Slot(links, links + 1, Estimate(nothing, nothing))
+        state = State(knots, slots, jnp.int32(2), Survey(start, zero, Estimate(zero, zero + 1)))
         state = lax.while_loop(lambda state: loops.largest(is_active(state)), insert, state)
 
         def follow(i: Array, so_far: tuple[K, Array]) -> tuple[K, Array]:
-            index = loops.pick(state.after, so_far[1])
+            index = loops.pick(state.slots.after, so_far[1])
             return loops.put(so_far[0], i, loops.pick(state.knots, index[None])), index
 
         ordered, _ = lax.fori_loop(1, state.used, follow, (knots, start))
-        return ordered, state.used, state.total.error / state.total.value
+        return ordered, state.used, state.survey.total.error / state.survey.total.value
 
     knots, count, error = fusion.fused(run)
     return Stack(knots, count), error
@@ -113,3 +111,7 @@ def neighbours(knots: K, offset: int) -> K:
         return jnp.concatenate([a[1:], a[-1:]] if offset > 0 else [a[:1], a[:-1]])
 
     return jax.tree.map(shift, knots)
+
+
+def _entry(tree: K, index: int | None) -> K:
+    return jax.tree.map(lambda a: a[index], tree)

@@ -32,11 +32,19 @@ class Stack(Generic[C]):
     # Whether all rows use nearly all entries.
     dense: bool = dataclasses.field(default=False, metadata=STATIC)
 
-    def fold(self, step: Callable[[T, C], T], start: T, *, reversible: bool = False) -> T:
+    def fold(
+        self,
+        step: Callable[[T, C], T],
+        start: T,
+        *,
+        reversible: bool = False,
+        blocks: tuple[Array, Array] | None = None,
+    ) -> T:
         """Fold `step` over blocks of entries, stopping at `used`.
 
         The arrays of `start` have shape (lanes, *queries, *rows), with `lanes` from `self.lanes`.
-        Only a `reversible` fold can be differentiated in reverse mode.
+        Only a `reversible` fold can be differentiated in reverse mode. Any other can be kept to a
+        range of `blocks`.
         """
         lanes, *shape = jax.tree.leaves(start)[0].shape
 
@@ -50,7 +58,7 @@ class Stack(Generic[C]):
 
         rounds = (self.used + lanes - 1) >> lanes.bit_length() - 1
         if not reversible:
-            return fusion.fused(lambda: lax.fori_loop(0, rounds, advance, start))
+            return fusion.fused(lambda: lax.fori_loop(*(blocks or (0, rounds)), advance, start))
 
         @jax.checkpoint
         def perhaps(index: Array, state: T) -> T:
@@ -58,16 +66,28 @@ class Stack(Generic[C]):
 
         return lax.fori_loop(0, self.capacity // lanes, perhaps, start)
 
-    def sum(self, term: Callable[[C], T], *, reversible: bool = False) -> T:
-        """The sum of `term` over all entries."""
+    def sum(
+        self,
+        term: Callable[[C], T],
+        *,
+        reversible: bool = False,
+        matters: Callable[[C], Array] | None = None,
+    ) -> T:
+        """The sum of `term` over all entries.
+
+        `matters` is a cheap test that fails only where the term is zero. It spares the entries at
+        either end that matter in no row.
+        """
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.entries)
         terms = jax.eval_shape(term, one)
         shape = jnp.broadcast_shapes(*(t.shape for t in jax.tree.leaves(terms)))
         zeros = jax.tree.map(lambda t: jnp.zeros((self.lanes(shape), *shape), t.dtype), terms)
+        matters = None if reversible or self.dense else matters
         sums = self.fold(
             lambda sums, entries: loops.vectorised(jax.tree.map(jnp.add, sums, term(entries))),
             zeros,
             reversible=reversible,
+            blocks=self._blocks_where(matters, shape) if matters else None,
         )
         return jax.tree.map(loops.total, sums)
 
@@ -86,6 +106,20 @@ class Stack(Generic[C]):
         wanted = max(BLOCK // math.prod(shape), least)
         return math.gcd(self.capacity, 1 << wanted.bit_length() - 1)
 
+    def _blocks_where(
+        self, test: Callable[[C], Array], shape: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        """The range from the first to the last block in which any entry passes `test`."""
+
+        def note(so_far: tuple[Array, ...], entries: C) -> tuple[Array, ...]:
+            (first, stop, index), passes = so_far, test(entries)
+            first = jnp.where(passes & (stop == 0), index, first)
+            return first, jnp.where(passes, index + 1, stop), index + 1
+
+        zero = jnp.zeros((self.lanes(shape), *shape), "int32")
+        first, stop, _ = self.fold(note, (zero + self.capacity, zero, jnp.int32(0)))
+        return -loops.largest(-first), loops.largest(stop)
+
 
 def padded(count: int) -> int:
     """The smallest capacity from `count` up that divides into blocks of a useful size."""
@@ -99,11 +133,14 @@ def collect(
     state: S,
     like: Any,
     capacity: int,
+    *,
+    gaps: bool = False,
 ) -> tuple[Stack[Any], S, Array]:
     """Run `advance`, which gives a state, some entries and whether to keep them, while `going`.
 
     `like` is a tree of arrays, one for each array of the entries and with the shape of the rows.
-    Returns the kept entries, the last state, and which rows finished within `capacity`.
+    Returns the kept entries, the last state, and which rows finished within `capacity`. With `gaps`,
+    entries that are not kept stay as zeros. All rows then write to one place, which is faster.
     """
     rows = jax.tree.leaves(like)[0].shape
 
@@ -112,18 +149,19 @@ def collect(
         new, entries, keep = advance(state)
         count = len(jax.tree.leaves(entries)[0])
         keep &= moving
-        store = _append(store, jax.tree.map(lambda a: jnp.where(keep, a, 0), entries), used)
-        used += count * keep
+        entries = jax.tree.map(lambda a: jnp.where(keep, a, 0).reshape(count, -1), entries)
+        if gaps:
+            store, end = loops.put(store, steps, entries), count * (steps + 1)
+        else:
+            store, end = _append(store, entries, used), used + count * keep
         state = loops.where(moving, new, state)
-        moving = (
-            going(state) & (used + 2 * count <= capacity) & (steps < STEPS_PER_ENTRY * capacity)
-        )
-        return state, store, used, steps + 1, moving
+        moving = going(state) & (end + 2 * count <= capacity) & (steps < STEPS_PER_ENTRY * capacity)
+        return state, store, jnp.where(keep, end, used), steps + 1, moving
 
     def run() -> tuple[Any, ...]:
         # With the rows on one axis, XLA never copies the store to change its layout.
         store = jax.tree.map(lambda a: jnp.zeros((capacity, math.prod(rows)), a.dtype), like)
-        start = state, store, jnp.zeros(rows, "int32"), 0, going(state)
+        start = state, store, jnp.zeros(rows, "int32"), jnp.int32(0), going(state)
         last, store, used, _, _ = lax.while_loop(lambda c: loops.largest(c[-1]), step, start)
         return jax.tree.map(lambda a: a.reshape(capacity, *rows), store), used, last, ~going(last)
 
@@ -152,5 +190,5 @@ def _append(store: S, entries: S, used: Array) -> S:
         return [old.at[at].set(a) for old, a in zip(store, entries, strict=True)]
 
     # A scatter can't be part of a fused loop, and anywhere else a loop over rows is slow.
-    flat = [a.reshape(len(a), -1) for a in jax.tree.leaves(entries)]
-    return jax.tree.unflatten(kind, fusion.either(by_row, at_once, arrays, flat, used.ravel()))
+    written = fusion.either(by_row, at_once, arrays, jax.tree.leaves(entries), used.ravel())
+    return jax.tree.unflatten(kind, written)
