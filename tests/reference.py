@@ -94,6 +94,16 @@ def integrated_total(truth, predictive, cap=1e3):
     return np.mean(truth.volume(alphas) / np.clip(agreement, 1 / cap, 1))
 
 
+def integrated_of_masses(p, q, cap=1e3):
+    """The integrated total of two discrete distributions, summed over its steps."""
+    masses = np.array([p, q])
+    leaves = 1 - np.array([(m > m[:, None]) @ m for m in masses])
+    edges = np.unique(np.r_[0, leaves.ravel()].clip(0))
+    kept = masses * (leaves >= edges[1:, None, None])
+    overlap = (kept / kept.sum(-1, keepdims=True)).min(1).sum(-1)
+    return np.diff(edges) @ ((kept[:, 0] > 0).sum(-1) / np.maximum(overlap, 1 / cap))
+
+
 def entropy(p, q=None):
     """−∫ p log q."""
     y = np.unique(np.r_[p.cuts, (q or p).cuts])

@@ -154,7 +154,7 @@ class Interval(Cells):
             return (i + next_i, j + next_j, jnp.where(laid, right, y)), cells, laid
 
         def is_passed(cells: Interval) -> Array:
-            return ((cells.width > 0) & (cells.right + shift <= p.cells.left[0])).astype(int)
+            return ((cells.width > 0) & (cells.right + shift <= self.left[0])).astype(int)
 
         zero = jnp.zeros(p.scale.shape, int)
         start: tuple[Array, ...] = zero, q.stack.sum(is_passed), jnp.full_like(p.scale, -jnp.inf)

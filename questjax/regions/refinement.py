@@ -68,7 +68,8 @@ def refine(
         active, index, worst = is_active(state), state.used, state.survey.worst
         before, after = loops.pick((state.slots.before, state.slots.after), worst)
         near = loops.pick(state.knots, jnp.stack([before, worst, after]))
-        knot, halves = loops.materialised(divide(*(_entry(near, i) for i in range(3)), active))
+        earlier, low, high = (_entry(near, i) for i in range(3))
+        knot, halves = loops.materialised(divide(earlier, low, high, active))
         lower, upper = _entry(halves, 0), Slot(worst, after, _entry(halves, 1))
         at_low, at_new, at_high = (jnp.where(active, i, -1) for i in (worst, index, after))
 

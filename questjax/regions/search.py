@@ -55,19 +55,26 @@ def solve(
     bracket: Bracket | None = None,
     *,
     whole: Any = True,
+    slack: Array | None = None,
 ) -> Solution:
     """The region that leaves out `alpha`, of shape (*questions, *rows), with no derivatives.
 
     It probes until a knot's α is within `tolerance` of `alpha`, relative to the smaller of the
     masses inside and outside, and interpolates the rest. Each α is solved by itself. Unless
-    `whole`, a region may take part of a value.
+    `whole`, a region may take part of a value. A caller that can do with any probe within `slack`
+    of `alpha` finds the first such in the bracket.
     """
-    return _solve(partition.replace(source=None), alpha, tolerance, bracket, whole)
+    return _solve(partition.replace(source=None), alpha, tolerance, bracket, whole, slack)
 
 
 @compiled()
 def _solve(
-    partition: Partition, alpha: Array, tolerance: Any, bracket: Bracket | None, whole: Any
+    partition: Partition,
+    alpha: Array,
+    tolerance: Any,
+    bracket: Bracket | None,
+    whole: Any,
+    slack: Array | None,
 ) -> Solution:
     chex.assert_is_broadcastable(partition.scale.shape, (alpha + partition.scale).shape)
 
@@ -76,14 +83,14 @@ def _solve(
         start = bracket or curve.whole(partition)
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, wanted.shape), start)
         exact = partition.cells.GRAIN > 0 and whole
-        found = _narrow(partition, wanted, tolerance, start, exact)
+        found = _narrow(partition, wanted, tolerance, start, exact, slack)
         return _solution(partition, wanted, found.bracket, exact)
 
     return fusion.fused(work)
 
 
 def _narrow(
-    partition: Partition, alpha: Array, tolerance: Any, bracket: Bracket, exact: Any
+    partition: Partition, alpha: Array, tolerance: Any, bracket: Bracket, exact: Any, slack: Any
 ) -> State:
     """Shrink `bracket` until one end is near `alpha`, or if `exact` until it holds one value."""
     eps, smaller = jnp.finfo(alpha.dtype).eps, jnp.minimum(alpha, 1 - alpha)
@@ -92,15 +99,18 @@ def _narrow(
     widest = WIDE * jnp.maximum(tolerance / WIDE_TOLERANCE, 1)
     has_pole = partition.rounding.pole_mass > 0
 
+    def distance(bracket: Bracket) -> Array:
+        return jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha)
+
     def is_far(bracket: Bracket) -> Array:
-        return (
-            jnp.minimum(alpha - bracket.low.alpha, bracket.high.alpha - alpha) > allowed
-        ) | exact
+        return (distance(bracket) > allowed) | exact
 
     def is_unsolved(state: State) -> Array:
         # However near one knot is, the other spoils the interpolation if it is far down a tail.
         wide = state.bracket.high.level - state.bracket.low.level > widest
         unsolved = (is_far(state.bracket) | wide) & ~_is_plateau(partition, state.bracket)
+        if slack is not None:
+            unsolved &= ~(distance(state.bracket) < slack)
         return unsolved & partition.resolved & (state.turn < MOST_PASSES)
 
     def step(state: State) -> State:

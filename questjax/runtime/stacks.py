@@ -58,7 +58,8 @@ class Stack(Generic[C]):
 
         rounds = (self.used + lanes - 1) >> lanes.bit_length() - 1
         if not reversible:
-            return fusion.fused(lambda: lax.fori_loop(*(blocks or (0, rounds)), advance, start))
+            first, stop = blocks or (0, rounds)
+            return fusion.fused(lambda: lax.fori_loop(first, stop, advance, start))
 
         @jax.checkpoint
         def perhaps(index: Array, state: T) -> T:
@@ -111,7 +112,7 @@ class Stack(Generic[C]):
     ) -> tuple[Array, Array]:
         """The range from the first to the last block in which any entry passes `test`."""
 
-        def note(so_far: tuple[Array, ...], entries: C) -> tuple[Array, ...]:
+        def note(so_far: tuple[Array, Array, Array], entries: C) -> tuple[Array, Array, Array]:
             (first, stop, index), passes = so_far, test(entries)
             first = jnp.where(passes & (stop == 0), index, first)
             return first, jnp.where(passes, index + 1, stop), index + 1
@@ -139,8 +140,8 @@ def collect(
     """Run `advance`, which gives a state, some entries and whether to keep them, while `going`.
 
     `like` is a tree of arrays, one for each array of the entries and with the shape of the rows.
-    Returns the kept entries, the last state, and which rows finished within `capacity`. With `gaps`,
-    entries that are not kept stay as zeros. All rows then write to one place, which is faster.
+    Returns the kept entries, the last state, and which rows finished within `capacity`. With
+    `gaps`, entries that are not kept stay as zeros: all rows write to one place, which is faster.
     """
     rows = jax.tree.leaves(like)[0].shape
 

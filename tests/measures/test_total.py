@@ -91,11 +91,14 @@ def test_the_integrated_total_of_narrow_and_wide_counts():
     wanted = []
     for row in mean:
         each = stats.nbinom.pmf(np.arange(5 * row.max() + 25), 5, 5 / (5 + row[:, None]))
-        masses = np.array([each[0], each[1:].mean(0)])
-        # The α at which each value leaves its region. The total is constant between those.
-        leaves = 1 - np.array([(m > m[:, None]) @ m for m in masses])
-        edges = np.unique(np.r_[0, leaves.ravel()].clip(0))
-        kept = masses * (leaves >= edges[1:, None, None])
-        overlap = (kept / kept.sum(-1, keepdims=True)).min(1).sum(-1)
-        wanted.append(np.diff(edges) @ ((kept[:, 0] > 0).sum(-1) / np.maximum(overlap, 1e-3)))
-    assert_allclose(qj.uncertainty(members, truth).integrated.total, wanted, rtol=3e-2)
+        wanted.append(reference.integrated_of_masses(each[0], each[1:].mean(0)))
+    assert_allclose(qj.uncertainty(members, truth).integrated.total, wanted, rtol=2e-2)
+
+
+def test_a_short_step_on_which_only_one_region_holds_a_value_counts():
+    """The two leave out their second value at nearly the same α, and differ most in between."""
+    rate = np.linspace(0.3, 2.5, 60)
+    ours, theirs = dist.Poisson(rate), dist.Poisson(0.92 * rate)
+    masses = stats.poisson.pmf(np.arange(25), np.array([rate, 0.92 * rate])[..., None])
+    wanted = list(map(reference.integrated_of_masses, *masses))
+    assert_allclose(qj.integrated_total_uncertainty(ours, theirs), wanted, rtol=5e-3)
