@@ -16,12 +16,16 @@ from questjax.densities.arguments import as_float, common_shape, require
 from questjax.measures import penalty
 from questjax.measures.divergences import AFFINITIES, Divergence
 from questjax.regions import overlap, queries, volumes
+from questjax.runtime import host
 from questjax.runtime.batching import Rows
+from questjax.runtime.tangents import rough_derivative
 
 T = TypeVar("T")
 
 # Two densities' cells, and those that they have in common, take this many times the larger's room.
 PAIR_COPIES = 4
+# Up to this cap, enough points lie where two regions part to give the integral's derivative.
+SMOOTH_PENALTY = 20
 
 
 def total_uncertainty(
@@ -64,7 +68,19 @@ def integrated_total_uncertainty(
     """
     check_pair(truth, predictive, "predictive", resolution, key)
     cap, key = check_penalty(divergence, max_penalty), queries.key_data(key)
-    return _integrated(truth, predictive, cap, key, divergence=divergence, resolution=resolution)
+    total = _integrated(truth, predictive, cap, key, divergence=divergence, resolution=resolution)
+    return with_caveat(total, truth, max_penalty)
+
+
+def with_caveat(total: Array, p: Distribution, max_penalty: Any) -> Array:
+    """An integrated `total` of densities like `p`, which warns if its derivative is rough."""
+    if not p.event_shape or (not host.is_traced(max_penalty) and max_penalty <= SMOOTH_PENALTY):
+        return total
+    return rough_derivative(
+        total,
+        "in several dimensions, the derivative of the integrated total rests on a few points and "
+        f"may be off by a third or more: set max_penalty to a number up to {SMOOTH_PENALTY}",
+    )
 
 
 def check_penalty(divergence: str, max_penalty: ArrayLike) -> Array:

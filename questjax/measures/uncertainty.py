@@ -19,7 +19,7 @@ from questjax.measures import baselines, epistemic, moments, penalty
 from questjax.measures import theta as thetas
 from questjax.measures.divergences import Divergence
 from questjax.measures.members import over_members
-from questjax.measures.total import PAIR_COPIES, check_pair, check_penalty
+from questjax.measures.total import PAIR_COPIES, check_pair, check_penalty, with_caveat
 from questjax.regions import overlap, queries, volumes
 from questjax.runtime import host
 from questjax.runtime.batching import Rows, rounded_up
@@ -125,7 +125,9 @@ def _checked(
             )
         common_shape(theta=theta.shape[:-2], members=shape[:-1])
     alpha, cap = queries.check_alpha(alpha), check_penalty(settings.divergence, max_penalty)
-    return _uncertainty(members, truth, alpha, theta, cap, settings=settings)
+    found = _uncertainty(members, truth, alpha, theta, cap, settings=settings)
+    total = with_caveat(found.integrated.total, members, max_penalty)
+    return found._replace(integrated=found.integrated._replace(total=total))
 
 
 @queries.staged("settings")

@@ -61,6 +61,9 @@ class Stack(Generic[C]):
             first, stop = blocks or (0, rounds)
             return fusion.fused(lambda: lax.fori_loop(first, stop, advance, start))
 
+        # Under `vmap`, a condition that differs between rows could not be transposed.
+        rounds = loops.largest(jnp.asarray(rounds))
+
         @jax.checkpoint
         def perhaps(index: Array, state: T) -> T:
             return lax.cond(index < rounds, advance, lambda _, state: state, index, state)

@@ -51,11 +51,38 @@ def nan_derivative(value: Array, source: Array) -> Array:
 
 nan_derivative.defjvps(None, lambda t, value, *_: _unknown.bind(jnp.broadcast_to(t, value.shape)))
 
-# A product with NaN, but for its transpose. In reverse mode a result that is not asked for gets a
-# zero, and zero times NaN would spoil every derivative.
-_unknown: core.Primitive = core.Primitive("unknown")
-_unknown.def_impl(lambda tangent: jnp.full_like(tangent, jnp.nan))
-_unknown.def_abstract_eval(lambda tangent: tangent)
-ad.deflinear2(_unknown, lambda asked, _: [jnp.where(asked == 0, asked, jnp.nan)])
-batching.primitive_batchers[_unknown] = lambda inputs, axes: (_unknown.bind(*inputs), *axes)
-mlir.register_lowering(_unknown, mlir.lower_fun(_unknown.impl, multiple_results=False))
+
+def rough_derivative(value: Array, reason: str) -> Array:
+    """`value`, but using its derivative gives a warning. Using that of another result does not."""
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvps(lambda tangent, *_: _rough.bind(tangent, reason=reason))
+    return same(value) if host.is_traced(value) else value
+
+
+def _linear(name: str, forward: Callable[..., Array], back: Callable[..., Array]) -> core.Primitive:
+    """An elementwise step of a derivative, which JAX skips where it knows that none is wanted."""
+    step = core.Primitive(name)
+    step.def_impl(forward)
+    step.def_abstract_eval(lambda tangent, **_: tangent)
+    ad.deflinear2(step, lambda asked, _, **settings: [back(asked, **settings)])
+    batching.primitive_batchers[step] = lambda inputs, axes, **settings: (
+        step.bind(*inputs, **settings),
+        *axes,
+    )
+    mlir.register_lowering(step, mlir.lower_fun(forward, multiple_results=False), cacheable=False)
+    return step
+
+
+def _warned(tangent: Array, reason: str) -> Array:
+    warnings.warn(reason, stacklevel=1)
+    return tangent
+
+
+_rough = _linear("rough", _warned, _warned)
+# A product with NaN, but for its transpose. In reverse mode a result that is not asked for may get
+# a zero, and zero times NaN would spoil every derivative.
+_unknown = _linear(
+    "unknown",
+    lambda tangent: jnp.full_like(tangent, jnp.nan),
+    lambda asked: jnp.where(asked == 0, asked, jnp.nan),
+)
