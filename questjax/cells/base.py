@@ -213,7 +213,8 @@ def finite(value: Array) -> Array:
 @jax.custom_jvp
 def change(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
-    return jnp.zeros_like(value)
+    # Not `zeros_like`, which `vmap` would leave without the axis that the derivative has.
+    return jnp.where(False, value, 0)
 
 
 change.defjvps(lambda tangent, _result, _value: tangent)

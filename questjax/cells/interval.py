@@ -125,7 +125,7 @@ class Interval(Cells):
 
     def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
         """Merge two ordered lists: each step lays a cell from `y` to the next end in either."""
-        chex.assert_equal_shape_suffix([p.scale, q.scale], q.scale.ndim)
+        chex.assert_is_broadcastable(q.scale.shape, p.scale.shape)
         shift = q.origin - p.origin
 
         def cell(partition: Partition, index: Array) -> tuple[Any, Array]:

@@ -130,7 +130,7 @@ def taken(p: Distribution, axis: int, index: Any) -> Distribution:
     return relabelled(some, shape)
 
 
-def parameters(p: Distribution) -> Iterator[tuple[Array, Any]]:
+def _constrained(p: Distribution) -> Iterator[tuple[Array, Any]]:
     """Each constrained parameter of an aligned `p`, with its constraint."""
     for part in parts(p):
         for name, value in _fields(part).items():
@@ -143,12 +143,12 @@ def is_valid(p: Distribution) -> Array:
     if not is_divisible(p):
         return jnp.array(True)
     valid = jnp.ones(p.batch_shape, bool)
-    for value, constraint in parameters(p):
+    for value, constraint in _constrained(p):
         # Sums to one and symmetry are left to the check of the mass, which allows for rounding.
         if constraint is constraints.simplex:
             constraint = constraints.nonnegative
         if not constraints.is_dependent(constraint) and constraint.event_dim < 2:
-            met = constraint(value)
+            met = jnp.asarray(constraint(value))
             valid &= met.all(tuple(range(valid.ndim, met.ndim)))
     return valid
 

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 from questjax.cells import space
 from questjax.densities import mixtures, structure
 from questjax.measures import moments
+from questjax.measures.freedom import lie_on_a_line
 from questjax.measures.moments import Moments
 from questjax.runtime import host, loops
 from questjax.runtime.batching import Rows
@@ -81,7 +82,7 @@ def _coordinates(members: Distribution, found: Moments, error: Any) -> Theta:
     if any(hasattr(p, "weights") or hasattr(p, "mixture_size") for p in structure.parts(members)):
         # The spread of a mixture comes from differences of its locations.
         spread_noise += rounding * size.max(-1, keepdims=True) / jnp.exp(spread.min(-2))
-    tied = _has_one_freedom(members) & (jnp.ptp(mean, -2) > mean_noise).any(-1)
+    tied = lie_on_a_line(members, rounding) & (jnp.ptp(mean, -2) > mean_noise).any(-1)
     noise = jnp.concatenate([mean_noise, jnp.where(tied[..., None], jnp.inf, spread_noise)], -1)
     return Theta(jnp.concatenate([mean, spread], -1), lax.stop_gradient(noise))
 
@@ -95,29 +96,3 @@ def _pivots(matrix: Array) -> Any:
             matrix[..., :1, 1:] / matrix[..., :1, :1]
         )
     return jnp.stack(pivots, -1)
-
-
-def _has_one_freedom(members: Distribution) -> Array | bool:
-    """Whether the members' parameters lie on one line, so that the mean fixes the spread."""
-    if not structure.is_divisible(members):
-        return False
-    shape, dtype = structure.batch_shape(members), structure.float_type(members)
-    found = structure.parameters(structure.aligned(members, shape, dtype))
-    arrays = [lax.stop_gradient(a).astype(dtype) for a, _ in found if a.shape[len(shape) - 1] > 1]
-    arrays = [
-        jnp.broadcast_to(a, shape + a.shape[len(shape) :]).reshape(*shape, -1) for a in arrays
-    ]
-    if not arrays:
-        return False
-    columns = jnp.concatenate(arrays, -1)
-    noise = ROUNDING * jnp.finfo(dtype).eps * jnp.abs(columns).max(-2, keepdims=True) + 1e-30
-    steps = (columns - columns[..., :1, :]) / noise
-    reach = jnp.abs(steps).max(-2, keepdims=True)
-    lead = jnp.take_along_axis(steps, reach.argmax(-1, keepdims=True), -1)
-    far = jnp.abs(lead).argmax(-2, keepdims=True)
-    along = lead / jnp.take_along_axis(lead, far, -2)
-    straight = (jnp.abs(steps - along * jnp.take_along_axis(steps, far, -2)) < 2).all((-2, -1))
-    # Any two members lie on a line. That shows a tie only if they differ in one parameter.
-    several = (jnp.abs(along * (1 - along)) > 1e-3).any((-2, -1))
-    alike = (jnp.abs(jnp.abs(steps) - jnp.abs(lead)) < 1).all(-2) | (reach[..., 0, :] < 1)
-    return straight & (several | alike.all(-1))

@@ -137,9 +137,9 @@ def _transformable(on_chunk: Callable[..., T], chunk: int, count: int, leaves: l
     """The map over `count` rows, with its own rules for `vmap` and for derivatives."""
 
     def mappable(count: int) -> Callable[[list[Array]], T]:
-        run = custom_vmap(
-            lambda leaves: _in_chunks(functools.partial(on_chunk, False), chunk, count, leaves)
-        )
+        # `jit` keeps the constants inside. A mapped `cond` would map them, which the rule refuses.
+        whole = functools.partial(_in_chunks, functools.partial(on_chunk, False), chunk, count)
+        run = custom_vmap(jax.jit(whole))
 
         @run.def_vmap
         def _(size: int, mapped: list[list[bool]], leaves: list[Array]) -> tuple[T, Any]:

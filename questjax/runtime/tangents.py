@@ -78,10 +78,10 @@ def _warned(tangent: Array, reason: str) -> Array:
     return tangent
 
 
-_rough = _linear("rough", _warned, _warned)
+_rough: core.Primitive = _linear("rough", _warned, _warned)
 # A product with NaN, but for its transpose. In reverse mode a result that is not asked for may get
 # a zero, and zero times NaN would spoil every derivative.
-_unknown = _linear(
+_unknown: core.Primitive = _linear(
     "unknown",
     lambda tangent: jnp.full_like(tangent, jnp.nan),
     lambda asked: jnp.where(asked == 0, asked, jnp.nan),

@@ -21,6 +21,7 @@ from questjax.densities.joint.kernels import MOST_IMAGES
 from questjax.densities.ordered import Ordered
 from questjax.runtime.compiling import compiled
 from questjax.runtime.host import namespace, to_device
+from questjax.runtime.tangents import no_derivative
 
 # Kernels are evaluated in blocks of this many, and empty blocks are skipped.
 BLOCK = 8
@@ -85,6 +86,8 @@ class JointKernelDensity(Ordered):
 
         fit = functools.partial(_fit_all, low=low, high=high, dtype=dtype)
         if is_traced((draws, weights)):
+            reason = "a JointKernelDensity has no derivative in its draws or weights"
+            draws, weights = no_derivative((draws, weights), reason)
             like = (jax.ShapeDtypeStruct(shape + own, dtype) for own in _shapes(len(low)))
             draws = jnp.broadcast_to(draws, shape + draws.shape[-2:])
             weights = jnp.broadcast_to(weights, shape + weights.shape[-1:])

@@ -1,0 +1,67 @@
+"""Whether members have only one degree of freedom, so that their mean fixes their spread."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from questjax.densities import structure
+from questjax.densities.structure import Shape
+from questjax.runtime import trees
+
+# Attributes that can hide no parameter, as a function or a network could.
+PLAIN = Array, np.ndarray, np.generic, int, float, str, type(None), Distribution
+
+
+def lie_on_a_line(members: Distribution, rounding: Any) -> Array | bool:
+    """Whether the members' parameters lie on one line, up to a relative `rounding`."""
+    shape, dtype = structure.batch_shape(members), structure.float_type(members)
+    if structure.is_divisible(members):
+        found = _parameters(structure.aligned(members, shape, dtype))
+    else:
+        found = _attributes(members, shape)
+    arrays = [lax.stop_gradient(a).astype(dtype) for a in found if a.shape[len(shape) - 1] > 1]
+    arrays = [
+        jnp.broadcast_to(a, shape + a.shape[len(shape) :]).reshape(*shape, -1) for a in arrays
+    ]
+    if not arrays:
+        return False
+    columns = jnp.concatenate(arrays, -1)
+    noise = rounding * jnp.abs(columns).max(-2, keepdims=True) + 1e-30
+    steps = (columns - columns[..., :1, :]) / noise
+    reach = jnp.abs(steps).max(-2, keepdims=True)
+    lead = jnp.take_along_axis(steps, reach.argmax(-1, keepdims=True), -1)
+    far = jnp.abs(lead).argmax(-2, keepdims=True)
+    along = lead / jnp.take_along_axis(lead, far, -2)
+    straight = (jnp.abs(steps - along * jnp.take_along_axis(steps, far, -2)) < 2).all((-2, -1))
+    # Any two members lie on a line. That shows a tie only if they differ in one parameter.
+    several = (jnp.abs(along * (1 - along)) > 1e-3).any((-2, -1))
+    alike = (jnp.abs(jnp.abs(steps) - jnp.abs(lead)) < 1).all(-2) | (reach[..., 0, :] < 1)
+    return straight & (several | alike.all(-1))
+
+
+def _parameters(p: Any) -> list[Array]:
+    """The arrays in `p`, without those that NumPyro worked out from its arguments."""
+    if not trees.is_distribution(p):
+        return [p]
+    fields = {name: vars(p).get(name) for name in sorted(trees.field_names(type(p))[0])}
+    arguments = list(inspect.signature(type(p).__init__).parameters)[1:]
+    arguments = [name for name in arguments if name != "validate_args"]
+    if trees.is_numpyros(p) and all(fields.get(name) is not None for name in arguments):
+        fields = {name: fields[name] for name in arguments}
+    return [a for node in jax.tree.leaves(fields, trees.is_distribution) for a in _parameters(node)]
+
+
+def _attributes(p: Distribution, shape: Shape) -> list[Array]:
+    """The arrays of a class that doesn't declare them, or none if some may be out of sight."""
+    values = [v for q in structure.parts(p) for k, v in vars(q).items() if not k.endswith("_shape")]
+    arrays = [v for v in values if isinstance(v, Array | np.ndarray) and v.ndim]
+    if all(isinstance(v, PLAIN) for v in values) and all(
+        a.shape == shape[-a.ndim :] for a in arrays
+    ):
+        return [jnp.broadcast_to(a, shape) for a in arrays]
+    return []
