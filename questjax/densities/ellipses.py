@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution
 
@@ -162,15 +162,37 @@ def _log_density(part: Any, y: list[Array], base: list[Array] | None = None) -> 
     return peak - fall / 2
 
 
+def log_prob(p: Distribution, y: Array) -> Array:
+    """`p.log_prob(y)` of a normal or Student vector, without LAPACK.
+
+    A batch of its solves waits for XLA's threads, and two in one program can wait for ever.
+    """
+    factor, (d,) = jnp.asarray(p.scale_tril) * 1.0, p.event_shape
+    diagonal = jnp.diagonal(factor, 0, -2, -1)
+
+    def substitute(i: Array, inverse: Array) -> Array:
+        rest = (jnp.arange(d) == i) - (factor[..., i, :, None] * inverse).sum(-2)
+        return inverse.at[..., i, :].set(rest / diagonal[..., i, None])
+
+    inverse = lax.fori_loop(0, d, substitute, jnp.zeros_like(factor))
+    square = (jnp.einsum("...ij,...j->...i", inverse, y - p.loc, precision="highest") ** 2).sum(-1)
+    freedom = p.df if isinstance(p, dist.MultivariateStudentT) else None
+    fall = square if freedom is None else (freedom + d) * jnp.log1p(square / freedom)
+    return log_peak(freedom, d) - jnp.log(diagonal).sum(-1) - fall / 2
+
+
 def log_peak(freedom: Array | None, d: int) -> Array | float:
     """The log density of the standard vector at zero."""
     normal = -d / 2 * math.log(2 * math.pi)
     if freedom is None:
         return normal
+    # By Γ(x + 1) = x Γ(x), each two dimensions add a factor. An odd one is left to log Γ.
+    pairs = sum(jnp.log1p(k / freedom) for k in range(d % 2, d - 1, 2))
+    if d % 2 == 0:
+        return normal + pairs
     half = jnp.minimum(freedom, LARGE_FREEDOM) / 2
-    exact = gammaln(half + d / 2) - gammaln(half) - d / 2 * jnp.log(half)
-    series = d * (d - 2) / (4 * freedom) * (1 - (d - 1) / (3 * freedom))
-    return normal + jnp.where(freedom < LARGE_FREEDOM, exact, series)
+    exact = gammaln(half + 0.5) - gammaln(half) - jnp.log(half) / 2
+    return normal + pairs + jnp.where(freedom < LARGE_FREEDOM, exact, -1 / (4 * freedom))
 
 
 def _outer_sum(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution, transforms
 from numpyro.distributions.util import sum_rightmost
 
-from questjax.densities import precise
+from questjax.densities import ellipses, precise
 from questjax.densities.grid import GridDensity
 from questjax.densities.mixtures import STACKED_MIXTURES, weights_of
 from questjax.densities.skew_normal import SkewNormal
@@ -85,14 +85,24 @@ def _inner_log_density(p: Distribution, y: Array) -> Array:
     if behaves_as(p, dist.FoldedDistribution):
         both = jnp.stack([log_density(p.base_dist, y), log_density(p.base_dist, -y)], -1)
         return _log_sum(both)
-    if behaves_as(p, dist.TransformedDistribution) and not p.event_shape:
-        stretch = jnp.zeros_like(y)
-        for transform in reversed(p.transforms):
-            x = transform.inv(y)
-            stretch, y = stretch + transform.log_abs_det_jacobian(x, y), x
-        value = log_density(p.base_dist, y) - stretch
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    # Rounding could put a point outside any other support of vectors, such as a simplex.
+    if behaves_as(p, dist.TransformedDistribution) and (
+        not p.event_shape or p.base_dist.support is dist.constraints.real_vector
+    ):
+        return _transformed_log_density(p, y)
+    if behaves_as(p, dist.MultivariateNormal, dist.MultivariateStudentT):
+        return ellipses.log_prob(p, y)
     return precise.log_prob(p, y)
+
+
+def _transformed_log_density(p: Distribution, y: Array) -> Array:
+    stretch, rank = 0.0, len(p.event_shape)
+    for transform in reversed(p.transforms):
+        x, spare = transform.inv(y), rank - transform.codomain.event_dim
+        stretch += sum_rightmost(transform.log_abs_det_jacobian(x, y), spare)
+        y, rank = x, transform.domain.event_dim + spare
+    value = sum_rightmost(log_density(p.base_dist, y), rank - len(p.base_dist.event_shape))
+    return jnp.where(jnp.isnan(value - stretch), -jnp.inf, value - stretch)
 
 
 def _log_sum(each: Array, weights: Array | float = 1.0) -> Array:

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 import reference
 from numpy.testing import assert_allclose
+from own import OwnLogistic
 from reference import Reference
 from scipy import stats
 
@@ -148,6 +149,8 @@ def test_what_has_no_derivative_says_so():
         jax.grad(lambda y: qj.hdr_level(dist.Normal(0.0, 1.0), y))(0.5)
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda alpha: qj.alpha_volume(dist.Normal(), alpha))(0.5)
+    with pytest.raises(ValueError, match="no derivative in its draws"):
+        jax.grad(lambda draws: qj.JointKernelDensity(draws).mean[0])(np.eye(50, 2))
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.hessian(lambda scale: qj.alpha_volume(dist.Normal(0.0, scale), 0.1))(1.0)
 
@@ -281,3 +284,44 @@ def test_positive_vectors_scale_as_their_units_say():
         return jnp.log(qj.alpha_volume(q, 0.1)) + jnp.log(qj.total_uncertainty(p, q, 0.1))
 
     assert_allclose(jax.jit(jax.grad(logs))(1.0), 4, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("measure", "slope"),
+    [
+        (lambda s: qj.integrated_volume(dist.Normal(0.0, s)), 2 * np.sqrt(2 / np.pi)),
+        (lambda s: qj.alpha_volume(OwnLogistic(0.0, s), 0.5), 2 * np.log(3)),
+        (
+            lambda s: qj.alpha_volume(dist.MultivariateNormal(0.0, s * np.eye(2)), 0.1),
+            np.pi * stats.chi2.isf(0.1, 2),
+        ),
+    ],
+    ids=["an integral", "an own class", "the plane"],
+)
+def test_the_gradient_of_a_loss_that_is_mapped_over_rows(measure, slope):
+    got = jax.jit(jax.grad(lambda scales: jax.vmap(measure)(scales).sum()))(np.array([0.5, 2.0]))
+    assert_allclose(got, slope, rtol=3e-3)
+
+
+def test_a_measure_in_one_branch_of_a_mapped_condition():
+    def loss(scale):
+        return jax.lax.cond(
+            scale > 0, lambda s: qj.alpha_volume(dist.Normal(0, s), 0.1), abs, scale
+        )
+
+    got = jax.jit(jax.grad(lambda scales: jax.vmap(loss)(scales).sum()))(np.array([2.0, -1.0]))
+    assert_allclose(got, [2 * stats.norm.isf(0.05), -1], rtol=1e-3)
+
+
+def test_the_rough_derivative_in_the_plane_warns_only_where_it_is_used():
+    centres = np.random.default_rng(0).normal(size=(5, 2))
+
+    def totals(scale):
+        found = qj.uncertainty(dist.MultivariateNormal(scale * centres, np.eye(2)))
+        return found.local.total, found.integrated.total
+
+    totals = jax.jit(totals)
+    # Any other warning is an error.
+    jax.eval_shape(jax.grad(lambda scale: totals(scale)[0]), 1.0)
+    with pytest.warns(UserWarning, match="set max_penalty"):
+        jax.eval_shape(jax.grad(lambda scale: totals(scale)[1]), 1.0)

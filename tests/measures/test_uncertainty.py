@@ -8,18 +8,20 @@ import pytest
 import reference
 from compilations import compilations
 from numpy.testing import assert_allclose
+from own import OwnLogistic
 from reference import Reference
 from scipy import special, stats
 
 import questjax as qj
 
 
-def epistemic(members, **options):
-    def both(members):
-        found = qj.uncertainty(members, **options)
-        return jnp.stack([found.local.epistemic, found.integrated.epistemic], -1)
+def epistemic_of(members, **options):
+    found = qj.uncertainty(members, **options)
+    return jnp.stack([found.local.epistemic, found.integrated.epistemic], -1)
 
-    return jax.jit(both)(members)
+
+def epistemic(members, **options):
+    return jax.jit(lambda members: epistemic_of(members, **options))(members)
 
 
 def slow_measures(truth, predictive):
@@ -153,6 +155,49 @@ def test_theta_has_only_the_members_freedom():
     assert_allclose(got, [length, length, length, (0, 0), (0, 0)], rtol=2e-3)
 
 
+def stretched(p, scale):
+    return dist.TransformedDistribution(p, dist.transforms.AffineTransform(0.0, scale))
+
+
+@pytest.mark.parametrize(
+    "with_mean",
+    [
+        lambda mean: stretched(dist.Exponential(np.ones(8)), mean),
+        lambda mean: dist.NegativeBinomialProbs(3.0, mean / (3 + mean)),
+        lambda mean: OwnLogistic(mean, mean / 4),
+    ],
+    ids=["in a transform", "beside derived ones", "undeclared"],
+)
+def test_one_free_parameter_gives_a_length_wherever_it_is_held(with_mean):
+    mean = np.random.default_rng(0).lognormal(1, 0.3, 8)
+    wanted = reference.kernel_volumes(mean[:, None], 0.1)
+    assert_allclose(jax.jit(lambda mean: epistemic_of(with_mean(mean)))(mean), wanted, rtol=3e-3)
+
+
+def test_a_second_free_parameter_in_a_transform_gives_an_area():
+    theta = 0.3 * np.random.default_rng(0).normal(size=(8, 2))
+    mean, scale = theta[:, 0], np.exp(theta[:, 1])
+    got = epistemic(stretched(dist.Normal(mean / scale, 1.0), scale))
+    assert_allclose(got, reference.kernel_volumes(theta, 0.1), rtol=3e-3)
+
+
+def test_atoms_under_jit():
+    places = np.random.default_rng(0).normal(size=8)
+    got = jax.jit(lambda places: qj.uncertainty(dist.Delta(places)).local)(places)
+    assert_allclose(got, [0, reference.kernel_volumes(places[:, None], 0.1)[0], 0], rtol=3e-3)
+
+
+def test_hundreds_of_members_in_larger_blocks():
+    """Each row has two kinds of member, so that few references are needed."""
+    loc, scale = np.array([[0.0, 0.7], [3.0, 2.0], [1.0, 1.1]]), np.array([1.0, 1.3])
+    got = qj.uncertainty(dist.Normal(np.repeat(loc, 200, -1), np.repeat(scale, 200)))
+    wanted = []
+    for row in loc:
+        laws = list(map(stats.norm, row, scale))
+        wanted.append(np.mean([slow_measures(Reference(p), Reference(*laws)) for p in laws], 0))
+    assert_measures(got, np.array(wanted))
+
+
 @pytest.mark.parametrize(("shape", "tolerance"), [((2, 3000, 2), 3e-3), ((2, 40, 3), 2e-2)])
 def test_many_members_outliers_and_more_coordinates(shape, tolerance):
     theta = np.random.default_rng(0).normal(size=shape)
@@ -162,23 +207,13 @@ def test_many_members_outliers_and_more_coordinates(shape, tolerance):
 
 
 def test_members_of_a_users_own_class():
-    class Own(dist.Distribution):
-        support = dist.constraints.real
-
-        def __init__(self, centre):
-            self.centre = centre
-            super().__init__(batch_shape=centre.shape)
-
-        def log_prob(self, y):
-            return jax.scipy.stats.logistic.logpdf(y - self.centre)
-
-        def sample(self, key, sample_shape=()):
-            return self.centre + jax.random.logistic(key, sample_shape + self.batch_shape)
-
     centres = np.array([[0.0, 0.4, 1.0], [5.0, 5.0, 5.0]])
-    got = jax.jit(lambda c: (lambda u: (u.variance, u.local.total))(qj.uncertainty(Own(c))))(
-        centres
-    )
+
+    def measures(centres):
+        found = qj.uncertainty(OwnLogistic(centres))
+        return found.variance, found.local.total
+
+    got = jax.jit(measures)(centres)
     assert_allclose(got[0].total, np.pi**2 / 3 + centres.var(1), rtol=1e-3)
     laws = [[stats.logistic(c) for c in row] for row in centres]
     wanted = [

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import questjax as qj
+from questjax.densities.evaluation import log_density
 
 
 def inside(mass, alpha):
@@ -88,3 +89,28 @@ def test_members_with_bounds_of_their_own():
 def test_more_than_three_coordinates_are_refused():
     with pytest.raises(ValueError, match="4 dimensions, and uncertainty takes at most 3"):
         qj.uncertainty(dist.Normal(np.zeros((5, 4))).to_event(1))
+
+
+def test_transformed_normal_members_measure_as_the_normals_that_they_are():
+    rng = np.random.default_rng(0)
+    loc, factor = rng.normal(size=(6, 2)), [[1, 0], [0.5, 1]] * rng.lognormal(0, 0.2, (6, 2, 1))
+    half = dist.MultivariateNormal(loc / 2, scale_tril=factor / 2)
+    got = qj.uncertainty(dist.TransformedDistribution(half, dist.transforms.AffineTransform(0, 2)))
+    determinant = np.linalg.det(factor)
+    area = np.pi * stats.chi2.isf(0.1, 2) * determinant.mean()
+    assert_allclose(got.local.aleatoric, area, rtol=5e-3)
+    assert_allclose(got.entropy.aleatoric, np.log(2 * np.pi * np.e * determinant).mean(), atol=2e-3)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 10, 101])
+def test_elliptical_log_densities_need_no_lapack(d):
+    rng = np.random.default_rng(d)
+    factor = np.linalg.cholesky(np.cov(rng.normal(size=(d, 2 * d + 2))) + np.zeros((d, d)))
+    y, centre, shape = rng.normal(size=(20, d)) @ factor.T, np.zeros(d), factor @ factor.T
+    pairs = [(dist.MultivariateNormal(centre, shape), stats.multivariate_normal(centre, shape))]
+    for df in 3.0, 61.0, 1e4:
+        law = stats.multivariate_t(centre, shape, df)
+        pairs.append((dist.MultivariateStudentT(df, centre, factor), law))
+    for p, law in pairs:
+        assert_allclose(log_density(p, y), law.logpdf(y), atol=2e-4)
+        assert "lapack" not in jax.jit(log_density).lower(p, y).as_text()
