@@ -99,6 +99,9 @@ def _transformed_log_density(p: Distribution, y: Array) -> Array:
     stretch, rank = 0.0, len(p.event_shape)
     for transform in reversed(p.transforms):
         x, spare = transform.inv(y), rank - transform.codomain.event_dim
+        # A root's inverse would also square what no root can be.
+        if isinstance(transform, transforms.PowerTransform):
+            stretch += sum_rightmost(jnp.where(y < 0, jnp.inf, 0), rank)
         stretch += sum_rightmost(transform.log_abs_det_jacobian(x, y), spare)
         y, rank = x, transform.domain.event_dim + spare
     value = sum_rightmost(log_density(p.base_dist, y), rank - len(p.base_dist.event_shape))

@@ -209,3 +209,9 @@ def test_an_atom():
     assert_allclose(region.intervals[0], [7, 7])
     assert qj.integrated_volume(dist.Delta(7.0)) == 0
     assert_allclose(qj.hdr_level(dist.Delta(7.0), np.array([7.0, 7.001])), [1, 0], atol=1e-6)
+
+
+def test_a_root_has_no_mirror_image_behind_a_later_transform():
+    steps = [dist.transforms.PowerTransform(0.5), dist.transforms.AffineTransform(1.0, -2.0)]
+    got = qj.alpha_volume(dist.TransformedDistribution(dist.Chi2(1.0), steps), 0.1)
+    assert_allclose(got, 2 * stats.halfnorm.isf(0.1), rtol=1e-3)
