@@ -157,9 +157,12 @@ def _log_density(part: Any, y: list[Array], base: list[Array] | None = None) -> 
     for i, (row, scale) in enumerate(zip(rows, scales, strict=True)):
         rest = y[i] - (centre[i] if base is None else centre[i] - base[i])
         z.append((rest - sum(a * b for a, b in zip(row, z, strict=True))) * scale)
-    square = sum(a * a for a in z)
-    fall = square if freedom is None else (freedom + len(z)) * jnp.log1p(square / freedom)
-    return peak - fall / 2
+    return peak - _fall(sum(a * a for a in z), freedom, len(z))
+
+
+def _fall(square: Any, freedom: Array | None, d: int) -> Array:
+    """How far the log density of the standard vector is below its peak, at this squared radius."""
+    return (square if freedom is None else (freedom + d) * jnp.log1p(square / freedom)) / 2
 
 
 def log_prob(p: Distribution, y: Array) -> Array:
@@ -177,8 +180,7 @@ def log_prob(p: Distribution, y: Array) -> Array:
     inverse = lax.fori_loop(0, d, substitute, jnp.zeros_like(factor))
     square = (jnp.einsum("...ij,...j->...i", inverse, y - p.loc, precision="highest") ** 2).sum(-1)
     freedom = p.df if isinstance(p, dist.MultivariateStudentT) else None
-    fall = square if freedom is None else (freedom + d) * jnp.log1p(square / freedom)
-    return log_peak(freedom, d) - jnp.log(diagonal).sum(-1) - fall / 2
+    return log_peak(freedom, d) - jnp.log(diagonal).sum(-1) - _fall(square, freedom, d)
 
 
 def log_peak(freedom: Array | None, d: int) -> Array | float:

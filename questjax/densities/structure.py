@@ -65,7 +65,7 @@ def is_divisible(p: Distribution) -> bool:
         if part.event_shape and isinstance(part, dist.TransformedDistribution):
             return False
         known = is_numpyros(part) and not part.event_shape
-        for name, value in _fields(part).items():
+        for name, value in fields(part).items():
             if not isinstance(value, Array | np.ndarray) or _constraint(part, name) is not None:
                 continue
             if not known and value.shape not in ((), _evaluated(part).shape):
@@ -85,7 +85,7 @@ def has_rows(p: Distribution) -> bool:
 
 def check_intact(p: Distribution) -> None:
     """Refuse a user's class that lost its parameters by being passed to `jit`."""
-    if any(not is_numpyros(part) and not _fields(part) for part in parts(p)):
+    if any(not is_numpyros(part) and not fields(part) for part in parts(p)):
         _evaluated(p)
 
 
@@ -133,7 +133,7 @@ def taken(p: Distribution, axis: int, index: Any) -> Distribution:
 def _constrained(p: Distribution) -> Iterator[tuple[Array, Any]]:
     """Each constrained parameter of an aligned `p`, with its constraint."""
     for part in parts(p):
-        for name, value in _fields(part).items():
+        for name, value in fields(part).items():
             if (constraint := _constraint(part, name)) is not None:
                 yield value, constraint
 
@@ -182,7 +182,7 @@ def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
         ) from error
 
 
-def _fields(p: Distribution) -> dict[str, Any]:
+def fields(p: Distribution) -> dict[str, Any]:
     names = sorted(field_names(type(p))[0])
     return {name: vars(p)[name] for name in names if vars(p).get(name) is not None}
 
@@ -191,7 +191,7 @@ def map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, 
     """The fields of `p`, with `change(name, value)` for each array or distribution in them."""
     return {
         name: jax.tree.map(lambda v, name=name: change(name, v), value, is_leaf=is_distribution)
-        for name, value in _fields(p).items()
+        for name, value in fields(p).items()
     }
 
 

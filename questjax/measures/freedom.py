@@ -48,10 +48,10 @@ def _parameters(p: Any) -> list[Array]:
     """The arrays in `p`, without those that NumPyro worked out from its arguments."""
     if not trees.is_distribution(p):
         return [p]
-    fields = {name: vars(p).get(name) for name in sorted(trees.field_names(type(p))[0])}
+    fields = structure.fields(p)
     arguments = list(inspect.signature(type(p).__init__).parameters)[1:]
     arguments = [name for name in arguments if name != "validate_args"]
-    if trees.is_numpyros(p) and all(fields.get(name) is not None for name in arguments):
+    if trees.is_numpyros(p) and all(name in fields for name in arguments):
         fields = {name: fields[name] for name in arguments}
     return [a for node in jax.tree.leaves(fields, trees.is_distribution) for a in _parameters(node)]
 
