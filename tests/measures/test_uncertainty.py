@@ -181,6 +181,14 @@ def test_a_second_free_parameter_in_a_transform_gives_an_area():
     assert_allclose(got, reference.kernel_volumes(theta, 0.1), rtol=3e-3)
 
 
+def test_a_single_ensemble_of_a_users_own_class():
+    centres = np.array([0.0, 0.4, 1.0])
+    got = jax.jit(lambda centres: qj.uncertainty(OwnLogistic(centres)).local.total)(centres)
+    laws = [stats.logistic(centre) for centre in centres]
+    wanted = np.mean([reference.total(Reference(p), Reference(*laws), 0.1) for p in laws])
+    assert_allclose(got, wanted, rtol=2e-3)
+
+
 def test_atoms_under_jit():
     places = np.random.default_rng(0).normal(size=8)
     got = jax.jit(lambda places: qj.uncertainty(dist.Delta(places)).local)(places)
