@@ -49,7 +49,7 @@ def chunk_size(p: Distribution, resolution: float, copies: int = 1) -> int:
 def with_source(partition: Partition, p: Distribution) -> Partition:
     """The partition of `p`, able to evaluate its density."""
     if partition.source is not None:
-        return partition
+        return partition.located()
     p, rows = structure.unwrapped(p), Rows(partition.scale.shape, partition.scale.dtype)
     kind: Any = _kind(p)
     return partition.replace(source=kind.source(p, rows, partition.origin))

@@ -50,7 +50,7 @@ class Source:
 
     log_density: Any  # a function of positions from the origin
     edges: Array | None = None  # (edge, *rows): where the density may jump
-    sites: Any = None
+    sites: Any = None  # or a function that makes them from the partition
     differentiated: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
@@ -99,7 +99,14 @@ class Partition:
 
     def with_sites(self) -> Stack[Any]:
         """The cells, each with its site."""
-        return self.stack.holding((self.cells, self.source and self.source.sites))
+        source = self.located().source
+        return self.stack.holding((self.cells, source and source.sites))
+
+    def located(self) -> "Partition":
+        """The same with its sites at hand, for a loop that would make them in every round."""
+        if self.source is None or not callable(self.source.sites):
+            return self
+        return self.replace(source=dataclasses.replace(self.source, sites=self.source.sites(self)))
 
     def replace(self, **changes: Any) -> "Partition":
         return dataclasses.replace(self, **changes)
@@ -147,12 +154,13 @@ def summarised(
         lowest, highest, volume, mass = state
         low, high = cells.heights
         used = (cells.width > 0) & (high > nothing)
-        return (
+        found = (
             jnp.where(used & (low < lowest), low, lowest),
             jnp.where(used & (high > highest), high, highest),
             volume + jnp.where(used, cells.width, 0),
             mass + cells.mass,
         )
+        return loops.vectorised(found)
 
     start = zeros + jnp.inf, zeros + nothing, zeros, zeros
     lowest, highest, volume, mass = stack.fold(step, start)

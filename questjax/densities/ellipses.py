@@ -57,11 +57,11 @@ class Ellipses:
         top, total = loops.sum_of_exponentials(term, self._whitening(), zero, None, GROUP)
         return top + jnp.log(total)
 
-    def log_sums(self, y: list[Array], base: list[Array], used: Array) -> tuple[Array, Array]:
-        """log Σ w f and log Σ √(f / det), over the first `used` densities f at `base + y`.
+    def sums(self, y: list[Array], base: list[Array], used: Array) -> tuple[Array, Array]:
+        """Σ w f and Σ √(f / det), over the first `used` densities f at `base + y`.
 
-        Terms are taken relative to the highest peak, which saves the running maximum. So the
-        results are −inf where the density is too far below that peak for a float.
+        Both are per volume of a typical component. Terms are taken relative to the highest peak,
+        which saves the running maximum, so they are 0 where a float can't reach that far down.
         """
         parts = self._whitening()
         top = loops.reduce(jnp.maximum, parts[1])
@@ -75,7 +75,8 @@ class Ellipses:
 
         zero = jnp.zeros(jnp.broadcast_shapes(y[0].shape, top.shape), y[0].dtype)
         mixed, roots = loops.in_groups(add, (zero, zero), parts, used, GROUP)
-        return top + jnp.log(mixed), (top - self.log_unit) / 2 + jnp.log(roots)
+        log_highest = top + self.log_unit
+        return mixed * jnp.exp(log_highest), roots * jnp.exp(log_highest / 2)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance; NaN or inf where they don't exist."""

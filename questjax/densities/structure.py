@@ -189,10 +189,13 @@ def fields(p: Distribution) -> dict[str, Any]:
 
 def map_fields(p: Distribution, change: Callable[[str, Any], Any]) -> dict[str, Any]:
     """The fields of `p`, with `change(name, value)` for each array or distribution in them."""
-    return {
-        name: jax.tree.map(lambda v, name=name: change(name, v), value, is_leaf=is_distribution)
-        for name, value in fields(p).items()
-    }
+
+    def changed(name: str, value: Any) -> Any:
+        if isinstance(value, np.ndarray | Distribution | Array):
+            return change(name, value)
+        return jax.tree.map(lambda v: change(name, v), value, is_leaf=is_distribution)
+
+    return {name: changed(name, value) for name, value in fields(p).items()}
 
 
 def _constraint(p: Distribution, name: str) -> Any:

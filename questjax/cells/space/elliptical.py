@@ -8,6 +8,7 @@ and det its determinant. That is about how densely each one's points lie there:
     ∫ g = Σ_k ∫ g · r_k / Σ_j r_j
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -26,6 +27,7 @@ from questjax.runtime import batching, fusion, host, loops
 from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack
+from questjax.runtime.trees import STATIC, record
 
 # Points in all, by the dimension. One component needs few, since its regions are its own shells.
 POINTS = {1: 1 << 12, 2: 1 << 13, 3: 1 << 15}
@@ -42,6 +44,33 @@ TAIL = 1e-5
 # A loop is fast only if it runs along a vector of rows, or along the points of a single row. A
 # plain call takes a vector, which shares the cost of calling, up to this many components.
 MANY_COMPONENTS = 256
+# Points times rows in one step of laying them, whose arrays then stay in the cache.
+BLOCK = 2048
+
+
+@record
+class Spirals:
+    """The sites of the points. Few questions need them, so they are made on demand."""
+
+    density: Ellipses
+    each: int = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, partition: Partition) -> tuple[Array, Array]:
+        own = jax.tree.map(lambda a: a[:, None], self.density)
+        offsets, _ = _placed(own, *self.standard())
+        y = own.centre + jnp.stack(offsets, -1)
+        return y.reshape(-1, *y.shape[2:]), jnp.log(partition.cells.width) + partition.log_unit
+
+    def standard(self) -> tuple[Array, Array, Array]:
+        """A standard normal's radii, log volumes and directions, as (component, point, *rows)."""
+        (count, *rows, d), each = self.density.centre.shape, self.each
+        index = np.arange(count * each).reshape(count, each, *[1] * len(rows))
+        # Each spiral starts elsewhere, so that those of like components fill each other's gaps.
+        u = (index % each + (0.5 + index // each / space.GOLDEN**2) % 1) / each
+        radius, depth = INNER * u + OUTER * u**6, (INNER + 6 * OUTER * u**5) / each
+        shell = 2 * math.pi ** (d / 2) / math.gamma(d / 2) * radius ** (d - 1) * depth
+        found = radius, np.log(shell), space.directions(index + 7 * (index // each), d)
+        return jax.tree.map(lambda a: jnp.asarray(a, self.density.centre.dtype), found)
 
 
 def claims(p: Distribution) -> bool:
@@ -76,17 +105,17 @@ def _points_each(p: Distribution, resolution: float) -> int:
 def _partition(p: Distribution, *, rows: Rows, each: int) -> tuple[Partition, Array]:
     density = ellipses.ellipses(p, rows.shape, rows.dtype)
     fixed = lax.stop_gradient(density)
-    y, log_width, level, used = fusion.fused(lambda: _spirals(fixed, each))
-    log_unit = fixed.log_unit
+    spirals = Spirals(fixed, each)
     found = summarised(
-        Stack(Points.from_logs(log_width, level, log_unit), used, dense=True),
-        Source(density, None, (jnp.stack(y, -1), log_width), rows.differentiated),
+        fusion.fused(lambda: _points(spirals)),
+        Source(density, None, spirals, rows.differentiated),
         structure.is_valid(p),
         tolerance=space.MASS_TOLERANCE,
         floor=space.LATTICE_FLOOR,
-        log_unit=log_unit,
+        log_unit=fixed.log_unit,
         tail=None if fixed.freedom is None else TAIL,
     )
+    found = found.located() if rows.differentiated else found
     return found, ((_contrast(fixed) > LARGEST_CONTRAST) | ~found.resolved).any()
 
 
@@ -97,45 +126,47 @@ def _contrast(density: Ellipses) -> Array:
     return jnp.where(used, longest, 0).max(0) * jnp.where(used, inverse, 0).max(0)
 
 
-def _spirals(density: Ellipses, each: int) -> tuple[list[Array], Array, Array, Array]:
-    """Coordinates, logs of volumes and log densities, and how many points are not padding.
+def _points(spirals: Spirals) -> Stack[Points]:
+    """The cells, a block of one spiral at a time."""
+    density, each = spirals.density, spirals.each
+    count, *rows, _ = density.centre.shape
+    size = min(each, 1 << max(BLOCK // math.prod(rows), 8).bit_length() - 1)
+    present = jnp.arange(1, count + 1).reshape(-1, *[1] * len(rows)) * (density.weight > 0)
+    used = loops.largest(loops.reduce(jnp.maximum, present))
+    standard = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), spirals.standard())
+
+    def block(i: Array) -> Points:
+        k = lax.div(i, jnp.asarray(each // size, i.dtype))
+        own = jax.tree.map(lambda a: a[0], loops.block(density, k, 1))
+        offsets, log_width = _placed(own, *loops.block(standard, i, size))
+        offsets = loops.materialised(loops.vectorised(offsets))
+        value, roots = density.sums(offsets, list(jnp.unstack(own.centre, axis=-1)), used)
+        width = jnp.where(own.weight > 0, loops.materialised(jnp.exp(log_width)) / roots, 0)
+        width = loops.materialised(loops.vectorised(width))
+        return loops.vectorised(Points.within_range(width, value))
+
+    empty = jnp.zeros((count * each, *rows), density.centre.dtype)
+    blocks, start = used * (each // size), Points(empty, empty)
+    found = lax.fori_loop(0, blocks, lambda i, found: loops.put(found, i, block(i)), start)
+    return Stack(found, used * each, dense=True)
+
+
+def _placed(
+    own: Ellipses, radius: Array, log_shell: Array, direction: Array
+) -> tuple[list[Array], Array]:
+    """A standard spiral in the shape of `own`: offsets from its centre, and log(volume · r).
 
     Each coordinate has an array of its own, since XLA interleaves slowly within a fused loop.
     """
-    count, *rows, d = density.centre.shape
-    index = np.arange(count * each).reshape(count, each, *[1] * len(rows))
-    # Each spiral starts elsewhere, so that those of like components fill each other's gaps.
-    u = (index % each + (0.5 + index // each / space.GOLDEN**2) % 1) / each
-    radius, shell = INNER * u + OUTER * u**6, (INNER + 6 * OUTER * u**5) / each
-    log_sphere = math.log(2) + d / 2 * math.log(math.pi) - math.lgamma(d / 2)
-    constants = radius, np.log(shell) + log_sphere, space.directions(index + 7 * (index // each), d)
-    constants = jax.tree.map(lambda a: jnp.asarray(a, density.centre.dtype), constants)
-    present = jnp.arange(1, count + 1).reshape(-1, *[1] * len(rows)) * (density.weight > 0)
-    used = loops.largest(loops.reduce(jnp.maximum, present))
-
-    def spiral(k: Array) -> tuple[list[Array], Array, Array]:
-        own, (radius, log_shell, direction) = jax.tree.map(
-            lambda a: a[0], loops.block((density, constants), k, 1)
-        )
-        fall = radius**2 / 2
-        if own.freedom is not None:
-            # The radius ρ at which a Student in the plane leaves out the same mass as a normal.
-            growth = radius**2 / own.freedom
-            wider = jnp.sqrt(own.freedom * jnp.expm1(growth))
-            log_shell += growth + jnp.log(radius / wider)
-            radius, fall = wider, (own.freedom + d) / 2 * growth
-        z = [radius * direction[..., j] for j in range(d)]
-        offsets: list[Any] = [
-            sum(own.factor[..., i, j] * z[j] for j in range(i + 1)) for i in range(d)
-        ]
-        offsets, centre = loops.materialised(offsets), jnp.unstack(own.centre, axis=-1)
-        level, log_roots = density.log_sums(offsets, list(centre), used)
-        log_root = (ellipses.log_peak(own.freedom, d) - fall) / 2 - own.log_determinant
-        log_width = log_shell + (d - 1) * jnp.log(radius) + own.log_determinant
-        log_width = jnp.where(own.weight > 0, log_width + log_root - log_roots, -jnp.inf)
-        return [a + b for a, b in zip(centre, offsets, strict=True)], log_width, level
-
-    empty = jnp.full((count * each, *rows), -jnp.inf, density.centre.dtype)
-    start = [jnp.zeros_like(empty)] * d, empty, empty
-    found = lax.fori_loop(0, used, lambda k, found: loops.put(found, k, spiral(k)), start)
-    return *found, used * each
+    d, fall = direction.shape[-1], radius**2 / 2
+    if own.freedom is not None:
+        # The radius ρ at which a Student in the plane leaves out the same mass as a normal.
+        growth = radius**2 / own.freedom
+        wider = jnp.sqrt(own.freedom * jnp.expm1(growth))
+        log_shell += growth + (d - 2) * jnp.log(wider / radius)
+        radius, fall = wider, (own.freedom + d) / 2 * growth
+    z = loops.materialised([radius * direction[..., j] for j in range(d)])
+    factor = loops.materialised([[own.factor[..., i, j] for j in range(i + 1)] for i in range(d)])
+    offsets: list[Any] = [sum(a * b for a, b in zip(row, z, strict=False)) for row in factor]
+    # The determinant of the volume cancels that of r.
+    return offsets, log_shell + (ellipses.log_peak(own.freedom, d) - fall) / 2

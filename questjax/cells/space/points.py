@@ -13,8 +13,8 @@ from questjax.runtime import fusion, loops
 from questjax.runtime.stacks import Stack
 from questjax.runtime.trees import record
 
-# Points beyond these logs of a volume and of a density would overflow float32, and are dropped.
-LARGEST_LOG_WIDTH, LARGEST_LOG_DENSITY = 70, 80
+# Points beyond this volume or this density would overflow float32, and are dropped.
+LARGEST_WIDTH, LARGEST_DENSITY = math.exp(70), math.exp(80)
 # A density is evaluated at this many points at a time, which stay in the first cache.
 BLOCK = 512
 # The search for a mode tries the offsets to this many of the highest points, and halves them this
@@ -40,9 +40,13 @@ class Points(Cells):
     @classmethod
     def from_logs(cls, log_width: Array, log_density: Array, log_unit: Array) -> Self:
         """Points with volumes in units of exp(`log_unit`)."""
-        log_width, log_density = log_width - log_unit, log_density + log_unit
-        kept = (log_width < LARGEST_LOG_WIDTH) & (jnp.abs(log_density) < LARGEST_LOG_DENSITY)
-        return cls(*(jnp.where(kept, jnp.exp(log), 0) for log in (log_width, log_density)))
+        return cls.within_range(jnp.exp(log_width - log_unit), jnp.exp(log_density + log_unit))
+
+    @classmethod
+    def within_range(cls, width: Array, value: Array) -> Self:
+        """These points, less those whose sums a float might not hold."""
+        kept = (width < LARGEST_WIDTH) & (value > 1 / LARGEST_DENSITY) & (value < LARGEST_DENSITY)
+        return cls(jnp.where(kept, width, 0), jnp.where(kept, value, 0))
 
     @property
     def mass(self) -> Array:
