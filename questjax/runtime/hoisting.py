@@ -4,6 +4,7 @@ A log density spends most of its time on its normalising constant. XLA would com
 every round of a loop.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from questjax.runtime.loops import UNROLLED
+
 Remainder = Callable[[list[Array], Array], Array]
+
+REDUCTIONS = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 
 
 def hoisted(
@@ -29,7 +34,7 @@ def hoisted(
     for equation in whole.eqns:
         if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
             varying.update(equation.outvars)
-            late.append(equation)
+            late.append(_unrolled(equation))
         else:
             early.append(equation)
     read = [*(v for equation in late for v in equation.invars), *whole.outvars]
@@ -49,3 +54,21 @@ def hoisted(
         return each(y.reshape(extra, *like.shape)).reshape(y.shape)
 
     return part(whole.constvars, kept, early)(*closed.consts), remainder
+
+
+def _unrolled(equation: Any) -> Any:
+    """A short reduction as elementwise steps, which XLA can vectorise and keep in a fused loop."""
+    if (combine := REDUCTIONS.get(equation.primitive.name)) is None:
+        return equation
+    operand, axes = equation.invars[0].aval, equation.params["axes"]
+    if not 0 < math.prod(operand.shape[axis] for axis in axes) <= UNROLLED:
+        return equation
+
+    def reduce(terms: Array) -> Array:
+        pieces = [terms]
+        for axis in sorted(axes, reverse=True):
+            pieces = [piece for each in pieces for piece in jnp.unstack(each, axis=axis)]
+        return functools.reduce(combine, pieces)
+
+    (call,) = jax.make_jaxpr(jax.jit(reduce))(operand).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
