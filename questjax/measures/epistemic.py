@@ -6,6 +6,7 @@ normal, q on a grid is a product of two small matrices, one for each axis.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -180,16 +181,25 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
 
     def on_line() -> tuple[Array, ...]:
         used = min(count, LINE_CELLS)
-        values, step = _kernels(
-            _squeezed(sum(centres[1:], centres[0]), margin), margin, used + 1, 1 / 6
-        )
-        values, spare = (weights[:, None] * values).sum(0) * step, [(0, count - used), (0, 0)]
+        places = _squeezed(sum(centres[1:], centres[0]), margin)
+        kernel, step = _kernel(places, margin, used + 1, 1 / 6)
+
+        def add(total: Array, member: tuple[Array, Array]) -> tuple[Array, None]:
+            return loops.vectorised(total + member[1] * kernel(member[0])), None
+
+        def mixed() -> Array:
+            empty = jnp.zeros((used + 1, *step.shape), rows.dtype)
+            return lax.scan(add, empty, (places, weights))[0]
+
+        values = (mixed() if rows.differentiated else fusion.fused(mixed)) * step
+        spare = [(0, count - used), (0, 0)]
         return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step
 
     def on_plane() -> tuple[Array, ...]:
-        along, step = _kernels(_squeezed(centres[0], margin), margin, nodes, 1 / 6)
-        across, gap = _kernels(_squeezed(centres[1], margin), margin, lines, 0)
-        across *= weights[:, None]
+        x, y = (_squeezed(each, margin) for each in centres)
+        first, step = _kernel(x, margin, nodes, 1 / 6)
+        second, gap = _kernel(y, margin, lines, 0)
+        along, across = first(x), second(y) * weights[:, None]
         if len(along) <= loops.UNROLLED:
             values = loops.total(along[:, :, None] * across[:, None])
         else:
@@ -215,8 +225,10 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
     )
 
 
-def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tuple[Array, Array]:
-    """Each member's kernel (member, node, row) at `count` even nodes, and their spacing.
+def _kernel(
+    centres: Array, margin: Array, count: int, sharpening: float
+) -> tuple[Callable[[Array], Array], Array]:
+    """From centres (..., row) to their kernels (..., node, row) at even nodes, and the spacing.
 
     Straight cells blur a density by a sixth of the squared spacing, which `sharpening` takes back.
     """
@@ -226,9 +238,12 @@ def _kernels(centres: Array, margin: Array, count: int, sharpening: float) -> tu
     nodes = start + step * jnp.arange(count, dtype=centres.dtype)[:, None]
     variance = 1 - sharpening * step**2
     sharpness, height = loops.materialised((-0.5 / variance, lax.rsqrt(2 * math.pi * variance)))
-    return height * jnp.exp(
-        sharpness * (loops.materialised(nodes) - loops.materialised(centres)[:, None]) ** 2
-    ), step
+    nodes = loops.materialised(nodes)
+
+    def kernel(centre: Array) -> Array:
+        return height * jnp.exp(sharpness * (nodes - loops.materialised(centre)[..., None, :]) ** 2)
+
+    return kernel, step
 
 
 def _squeezed(centres: Array, margin: Array) -> Array:
