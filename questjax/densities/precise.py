@@ -6,6 +6,7 @@ of 0.01 at n = 10,000. Loader's saddle-point form cancels those terms on paper.
 
 import functools
 import math
+import types
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -15,17 +16,25 @@ from jax.scipy import special
 from numpyro.distributions import Distribution
 
 from questjax.densities.arguments import as_float
-from questjax.densities.structure import behaves_as, is_discrete
+from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
 
 # From here on, five terms of Stirling's series are exact to 1e-12.
 LARGE = 8
 STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+# These give zero a mass of its own, and leave the other values to their base's `log_prob`. A hurdle
+# divides by the base's mass above zero, so the log of the mass at zero must keep all its digits.
+OWN_ZERO = (
+    dist.discrete.HurdleProbs,
+    dist.discrete.ZeroInflatedLogits,
+    dist.discrete.ZeroInflatedProbs,
+)
 
 
 def log_prob(p: Distribution, y: Array) -> Array:
     """`p.log_prob(y)` for `y` inside the support."""
     if behaves_as(p, dist.Poisson):
-        return _poisson(y, as_float(p.rate))
+        rate = as_float(p.rate)
+        return jnp.where(y == 0, -rate, _poisson(y, rate))
     if behaves_as(p, dist.Gamma):
         return _poisson(p.concentration - 1.0, p.rate * y) + jnp.log(p.rate)
     if behaves_as(p, dist.Beta):
@@ -35,9 +44,25 @@ def log_prob(p: Distribution, y: Array) -> Array:
         n = p.total_count
         return _beta(y + 1, n - y + 1, p.probs, 1 - p.probs) - jnp.log1p(n * 1.0)
     if behaves_as(p, dist.GammaPoisson):
-        n, rate = as_float(p.concentration), p.rate
-        beta = _beta(n, y + 1, rate / (1 + rate), 1 / (1 + rate))
-        return beta + jnp.log(rate / (1 + rate) / (n + y))
+        return _negative_binomial(y, p.concentration, *_shares(1, p.rate))
+    if behaves_as(p, dist.NegativeBinomialLogits):
+        logits = as_float(p.logits)
+        return _negative_binomial(y, p.total_count, special.expit(logits), special.expit(-logits))
+    if behaves_as(p, dist.BetaBinomial):
+        # One of two negative binomials of any common rate, given that their sum is n.
+        a, b, n = map(as_float, (p.concentration1, p.concentration0, p.total_count))
+        probs, rest = _shares(jnp.maximum(n, 1), a + b)
+        term = functools.partial(_negative_binomial, probs=probs, rest=rest)
+        return term(y, a) + term(n - y, b) - term(n, a + b)
+    if behaves_as(p, dist.BetaNegativeBinomial):
+        # Bayes' rule holds at any probability, and cancels least at the posterior's mean.
+        a, b, n = map(as_float, (p.concentration1, p.concentration0, p.n))
+        at = _shares(a + y, b + n)
+        return _negative_binomial(y, n, *at) + _beta(a, b, *at) - _beta(a + y, b + n, *at)
+    if behaves_as(p, *OWN_ZERO):
+        base = unwrapped(p.base_dist)
+        stand_in = types.SimpleNamespace(log_prob=lambda y: log_prob(base, y * 1.0))
+        return replace(p, base_dist=stand_in, _validate_args=False).log_prob(y)
     if behaves_as(p, dist.StudentT):
         half, z = p.df / 2, (y - p.loc) / p.scale
         constant = _poisson(half, half) - _poisson(half - 0.5, half) - math.log(2 * math.pi) / 2
@@ -69,6 +94,16 @@ def _poisson(count: Array, rate: Array) -> Array:
     odd = _horner([2 / n for n in range(13, 1, -2)], ratio**2)
     deviance = jnp.where(near, ratio * (ratio**2 * odd - excess), log_rate - excess)
     return jnp.where(large, many * deviance, plain) - remainder
+
+
+def _negative_binomial(y: Array, n: Array, probs: Array, rest: Array) -> Array:
+    """The log mass of `y` successes before the n-th failure, where `rest` is 1 − `probs`."""
+    any_count = _beta(as_float(n), y + 1, rest, probs) + jnp.log(rest / (n + y))
+    return jnp.where(y == 0, -n * jnp.log1p(probs / rest), any_count)
+
+
+def _shares(a: Array | int, b: Array) -> tuple[Array, Array]:
+    return a / (a + b), b / (a + b)
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:

@@ -49,6 +49,8 @@ def is_pytree(p: Distribution) -> bool:
     def survives(part: Distribution) -> bool:
         declared = sum(field_names(type(part)), ())
         whole = is_numpyros(part) or all(k in declared or is_lazy(part, k) for k in vars(part))
+        # The base of NumPyro's `HurdleNegativeBinomial2` declares a field that can't be set.
+        whole = whole and not any(_is_read_only(part, name) for name in declared)
         return whole and all(map(is_numpyros, getattr(part, "transforms", ())))
 
     return all(map(survives, parts(p))) and all(
@@ -109,6 +111,11 @@ field_names: Callable[[Any], Any] = functools.lru_cache(1024)(_field_names)
 
 def is_numpyros(value: Any) -> bool:
     return type(value).__module__.startswith("numpyro.")
+
+
+def _is_read_only(p: Distribution, name: str) -> bool:
+    attribute = getattr(type(p), name, None)
+    return type(attribute) is property and attribute.fset is None
 
 
 def is_lazy(p: Distribution, name: str) -> bool:

@@ -63,6 +63,74 @@ def test_wide_counts():
     assert_allclose(qj.alpha_volume(dist.Poisson(rate), ALPHAS), wanted, rtol=1e-3, atol=1)
 
 
+K = np.arange(400_000)
+MEANS = np.array([1e-5, 1e-3, 0.3, 7, 1e4, 1e5])
+TRIALS = np.array([1, 12, 10_000, 300_000])
+
+
+def inflated(law):
+    return 0.2 * (K == 0) + 0.8 * law.pmf(K)
+
+
+def hurdle(law):
+    return np.where(K == 0, 0.2, 0.8 * law.pmf(K) / law.sf(0))
+
+
+def overdispersed(means):
+    return stats.nbinom(60, 60 / (60 + means[:, None]))
+
+
+COMPOUND = {
+    "inflated Poisson": lambda: (
+        dist.ZeroInflatedPoisson(0.2, MEANS),
+        inflated(stats.poisson(MEANS[:, None])),
+    ),
+    "inflated by logits": lambda: (
+        dist.ZeroInflatedNegativeBinomial2(MEANS, 60.0, gate_logits=np.log(0.25)),
+        inflated(overdispersed(MEANS)),
+    ),
+    "hurdle Poisson": lambda: (
+        dist.HurdlePoisson(0.2, MEANS),
+        hurdle(stats.poisson(MEANS[:, None])),
+    ),
+    "hurdle negative binomial": lambda: (
+        dist.HurdleNegativeBinomial2(0.2, MEANS, 60.0),
+        hurdle(overdispersed(MEANS)),
+    ),
+    "negative binomial by logits": lambda: (
+        dist.NegativeBinomialLogits(60.0, np.r_[-100, np.log(MEANS / 60)]),
+        overdispersed(np.r_[0, MEANS]).pmf(K),
+    ),
+    "beta binomial": lambda: (
+        dist.BetaBinomial(30.0, 4.5, TRIALS),
+        stats.betabinom.pmf(K, TRIALS[:, None], 30, 4.5),
+    ),
+    "beta negative binomial": lambda: (
+        dist.BetaNegativeBinomial(20.0, 90.0, TRIALS * 1.0),
+        stats.betanbinom.pmf(K, TRIALS[:, None], 90, 20),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COMPOUND)
+def test_compound_counts_from_tiny_to_wide(name):
+    p, masses = COMPOUND[name]()
+    wanted = [counted(row, ALPHAS) for row in masses]
+    assert_allclose(qj.alpha_volume(p, ALPHAS), wanted, rtol=2e-3)
+
+
+def test_hurdle_members_that_numpyro_cannot_rebuild_from_their_leaves():
+    def volumes(means):
+        return qj.alpha_volume(dist.HurdleNegativeBinomial2(0.2, means, 60.0), 0.1)
+
+    means = np.array([3.0, 5.0, 12.0])
+    masses = hurdle(overdispersed(means))
+    assert_array_equal(jax.jit(volumes)(means), [counted(row, 0.1) for row in masses])
+    found = qj.uncertainty(dist.HurdleNegativeBinomial2(0.2, means, 60.0)).entropy
+    assert_allclose(found.aleatoric, stats.entropy(masses, axis=1).mean(), rtol=1e-3)
+    assert_allclose(found.total, stats.entropy(masses.mean(0)), rtol=1e-3)
+
+
 def test_intervals_levels_mode_and_area_of_counts():
     p = dist.ZeroInflatedPoisson(0.2, 300.5)
     masses = 0.8 * stats.poisson.pmf(np.arange(600), 300.5) + 0.2 * (np.arange(600) == 0)
