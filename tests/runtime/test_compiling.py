@@ -118,6 +118,22 @@ def test_a_constant_is_computed_once():
     assert "lgamma" not in str(jax.make_jaxpr(remainder)(constants, y))
 
 
+def test_a_densitys_short_sums_can_stay_in_a_fused_loop():
+    centres = np.linspace(-1, 1, 6, dtype="float32").reshape(2, 3)
+
+    def density(y, xp):
+        gaps = y[..., None, None] - centres
+        return xp.square(gaps).sum((-2, -1)) + gaps.max(-1).min(-1)
+
+    y = np.linspace(-2, 2, 4096, dtype="float32")
+    constants, remainder = hoisted(
+        lambda y: density(y, jnp), jax.ShapeDtypeStruct(y.shape, y.dtype)
+    )
+    assert_allclose(remainder(constants, y), density(y, np), rtol=1e-5, atol=1e-6)
+    assert fusion._is_supported(jax.make_jaxpr(remainder)(constants, y).jaxpr)
+    assert not fusion._is_supported(jax.make_jaxpr(lambda y: density(y, jnp))(y).jaxpr)
+
+
 def test_programs_that_call_back_run_one_at_a_time():
     meeting, met = threading.Barrier(2), []
 
