@@ -165,21 +165,21 @@ def source(p: Distribution, rows: Rows, origin: Array) -> Source:
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    def lay(capacity: int) -> tuple[Partition, Any]:
-        return _partition(p, accuracy, rows=rows.alike, capacity=capacity, rules=landmarks.rules(p))
+    def lay(effort: room.Effort) -> tuple[Partition, room.Shortage]:
+        return _partition(p, accuracy, rows=rows.alike, effort=effort, rules=landmarks.rules(p))
 
     return room.with_room(lay, p, rows, accuracy.resolution)
 
 
-@compiled("rows", "capacity", "rules")
+@compiled("rows", "effort", "rules")
 def _partition(
-    p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
-) -> tuple[Partition, Any]:
-    f = integrand.integrand(p, rows, accuracy)
+    p: Distribution, accuracy: Accuracy, *, rows: Rows, effort: room.Effort, rules: Any
+) -> tuple[Partition, room.Shortage]:
+    f = integrand.integrand(p, rows, accuracy, effort.draws)
     # Classes have no order, so no parabola says anything of those between its samples.
     classes = dist.CategoricalLogits, dist.CategoricalProbs
     longest = 1 if any(structure.behaves_as(q, *classes) for q in _components(p)) else jnp.inf
-    stack, finished = _runs(f, capacity, CAUTION * accuracy.resolution, longest)
+    stack, finished = _runs(f, effort.capacity, CAUTION * accuracy.resolution, longest)
     found = summarised(
         stack,
         source(p, rows, f.origin) if rows.differentiated else None,
@@ -189,7 +189,7 @@ def _partition(
         origin=f.origin,
         tail=f.tail,
     )
-    return found, stack.used > capacity - 2
+    return found, room.shortage(found, stack.used > effort.capacity - 2)
 
 
 def _components(p: Distribution) -> list[Distribution]:

@@ -85,9 +85,10 @@ class Integrand(NamedTuple):
         return loops.in_groups(limit, jnp.full_like(y, jnp.inf), landmarks, self.used)
 
 
-def integrand(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
-    build = _of_normals if mixtures.is_gaussian_mixture(p) else _of_any
-    return build(p, rows, accuracy)
+def integrand(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Integrand:
+    if mixtures.is_gaussian_mixture(p):
+        return _of_normals(p, rows, accuracy)
+    return _of_any(p, rows, accuracy, draws)
 
 
 def log_density_of(p: Distribution, rows: Rows, origin: Array) -> LogDensity:
@@ -148,8 +149,8 @@ def _of_normals(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
     )._replace(used=_used(weights > 0), smooth=True)
 
 
-def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
-    positions, widths, edges = jax.tree.map(lambda a: leading(a, rows), with_bounds(p))
+def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Integrand:
+    positions, widths, edges = jax.tree.map(lambda a: leading(a, rows), with_bounds(p, draws))
     positions, widths = lax.stop_gradient((positions, widths))
     grain = int(structure.is_discrete(p))
     widths = jnp.maximum(widths, grain)

@@ -15,10 +15,13 @@ from questjax.densities.arguments import as_float
 from questjax.densities.evaluation import LOCATION_SCALE
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.densities.mixtures import EqualMixture
+from questjax.densities.mixtures import STACKED_MIXTURES, EqualMixture
+from questjax.densities.precise import OWN_ZERO
 
 # With this many draws, a peak that holds 1 % of the mass gets a landmark of its own.
 DRAWS = 2048
+# Drawing and sorting those takes far longer than the cells, so a plain call tries these first.
+FIRST_DRAWS = 128
 # None of NumPyro's own families hides a peak away from its bulk and its bounds.
 FEW_DRAWS = 16
 DRAWS_PER_LANDMARK = 8
@@ -38,6 +41,7 @@ WITH_MOMENTS = (
     dist.GeometricLogits,
     dist.GeometricProbs,
     dist.HalfNormal,
+    dist.NegativeBinomialLogits,
     dist.Poisson,
     dist.Uniform,
 )
@@ -45,7 +49,7 @@ RESTRICTED = (
     dist.LeftTruncatedDistribution,
     dist.RightTruncatedDistribution,
     dist.TwoSidedTruncatedDistribution,
-    dist.discrete.ZeroInflatedProbs,
+    *OWN_ZERO,
 )
 
 
@@ -73,6 +77,16 @@ def landmarks(p: Distribution) -> Landmarks:
     ... def _(p):
     ...     return Landmarks(p.loc[..., None], p.scale[..., None])
     """
+    return _by_family(p, DRAWS)
+
+
+def _by_family(p: Distribution, draws: int) -> Landmarks:
+    if isinstance(p, STACKED_MIXTURES):
+        each = with_bounds(p.component_distribution, draws)
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1) if a.ndim > 1 else a, each)
+    if isinstance(p, dist.MixtureGeneral):
+        parts = [with_bounds(part, draws) for part in p.component_distributions]
+        return Landmarks(*map(_joined, zip(*parts, strict=True)))
     if structure.behaves_as(p, *LOCATION_SCALE):
         return _single(p.loc, p.scale)
     if structure.behaves_as(p, *WITH_MOMENTS):
@@ -90,26 +104,13 @@ def landmarks(p: Distribution) -> Landmarks:
     if structure.behaves_as(p, GridDensity):
         return _single(p.mean, jnp.sqrt(p.variance))._replace(edges=p.grid)
     if structure.behaves_as(p, *RESTRICTED):
-        return with_bounds(p.base_dist)
+        return with_bounds(p.base_dist, draws)
     if structure.behaves_as(p, dist.FoldedDistribution):
-        base = with_bounds(p.base_dist)
+        base = with_bounds(p.base_dist, draws)
         return jax.tree.map(jnp.abs, base)
     if structure.behaves_as(p, dist.TransformedDistribution):
-        return functools.reduce(_transformed, p.transforms, with_bounds(p.base_dist))
-    return _drawn(p, FEW_DRAWS if structure.is_numpyros(p) else DRAWS)
-
-
-@landmarks.register(dist.MixtureSameFamily)
-@landmarks.register(EqualMixture)
-def _of_stacked_mixture(p: Distribution) -> Landmarks:
-    each = with_bounds(p.component_distribution)
-    return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1) if a.ndim > 1 else a, each)
-
-
-@landmarks.register(dist.MixtureGeneral)
-def _of_general_mixture(p: Distribution) -> Landmarks:
-    positions, widths, edges = zip(*map(with_bounds, p.component_distributions), strict=True)
-    return Landmarks(_joined(positions), _joined(widths), _joined(edges))
+        return functools.reduce(_transformed, p.transforms, with_bounds(p.base_dist, draws))
+    return _drawn(p, FEW_DRAWS if structure.is_numpyros(p) else draws)
 
 
 def rules(p: Distribution) -> tuple[Any, ...]:
@@ -117,10 +118,25 @@ def rules(p: Distribution) -> tuple[Any, ...]:
     return tuple(landmarks.dispatch(type(part)) for part in structure.parts(p))
 
 
-def with_bounds(p: Distribution) -> Landmarks:
-    """The landmarks of `p`, with the bounds of its support among the edges."""
+def may_be_drawn(p: Distribution) -> bool:
+    """Whether `p` has a part of a user's class, whose landmarks may come from draws."""
+    return any(
+        not _has_rule(part) and not type(part).__module__.startswith(("numpyro.", "questjax."))
+        for part in structure.parts(p)
+    )
+
+
+def _has_rule(p: Distribution) -> bool:
+    return landmarks.dispatch(type(p)) is not landmarks.dispatch(object)
+
+
+def with_bounds(p: Distribution, draws: int) -> Landmarks:
+    """The landmarks of `p`, with the bounds of its support among the edges.
+
+    A user's class that has no rule gets them from this many `draws`.
+    """
     p = structure.unwrapped(p)
-    positions, widths, edges = Landmarks(*landmarks(p))
+    positions, widths, edges = Landmarks(*landmarks(p)) if _has_rule(p) else _by_family(p, draws)
     positions, widths = jnp.broadcast_arrays(as_float(positions), as_float(widths))
     bounds = [getattr(p.support, name, None) for name in ("lower_bound", "upper_bound")]
     if isinstance(p, EqualMixture):

@@ -1,14 +1,17 @@
-"""How many cells, and so how many rows at once, a density on the line is given room for."""
+"""How many cells and draws a density on the line is given, and so how many rows go at once."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro.distributions import Distribution
 
+from questjax.cells import landmarks
 from questjax.cells.partition import Partition
 from questjax.densities import mixtures, structure
 from questjax.densities.gaussian_mixture import GaussianMixture
@@ -36,6 +39,20 @@ SEPARATE_COMPONENTS = 128
 LEAST_SHARE = 0.7
 # Beyond one for each class of a categorical distribution.
 SPARE_CELLS = 32
+# Cells that lack more mass than this may have missed a peak which more draws would show.
+MISSED_MASS = 2e-4
+
+
+class Effort(NamedTuple):
+    capacity: int
+    draws: int  # for the landmarks of a user's class
+
+
+class Shortage(NamedTuple):
+    """Whether any row ran out of cells, and whether any lacks mass."""
+
+    cells: Array | bool
+    mass: Array
 
 
 def capacity(p: Distribution, resolution: float) -> int:
@@ -64,15 +81,27 @@ def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
 
 
 def with_room(
-    lay: Callable[[int], tuple[Partition, Any]], p: Distribution, rows: Rows, resolution: float
+    lay: Callable[[Effort], tuple[Partition, Shortage]],
+    p: Distribution,
+    rows: Rows,
+    resolution: float,
 ) -> Partition:
-    """The partition from `lay(capacity)`, which also says whether any row ran out of room."""
+    """The partition from `lay`. A plain call starts cheaply, and adds what a row fell short of."""
     if rows.period is None:
-        return lay(capacity(p, resolution))[0]
-    found, is_full = lay(USUAL_CELLS)
-    if np.asarray(is_full) and (needed := capacity(p, resolution)) > USUAL_CELLS:
-        return lay(1 << (needed - 1).bit_length())[0]
+        return lay(Effort(capacity(p, resolution), landmarks.DRAWS))[0]
+    found, short = lay(effort := Effort(USUAL_CELLS, landmarks.FIRST_DRAWS))
+    if np.asarray(short.cells) and (needed := capacity(p, resolution)) > USUAL_CELLS:
+        found, short = lay(effort := effort._replace(capacity=1 << (needed - 1).bit_length()))
+    if landmarks.may_be_drawn(p) and np.asarray(short.mass):
+        # More landmarks make more cells.
+        needed = max(capacity(p, resolution), USUAL_CELLS)
+        return lay(Effort(1 << (needed - 1).bit_length(), landmarks.DRAWS))[0]
     return found
+
+
+def shortage(partition: Partition, is_full: Array | bool) -> Shortage:
+    error = jnp.abs(jnp.exp(partition.reference) / partition.scale - 1)
+    return Shortage(is_full, ~(partition.resolved & (error < MISSED_MASS)).all())
 
 
 def _components(p: Distribution) -> int:

@@ -154,6 +154,28 @@ def test_a_peak_that_the_landmarks_miss_gives_nan():
     assert_allclose(got[1], FAMILIES["own_class"][1](0, 1).volume(0.1), rtol=1e-4)
 
 
+@pytest.mark.parametrize(("weight", "draws"), [(0.3, {128}), (0.005, {128, 2048})])
+def test_a_users_class_is_drawn_from_again_only_if_mass_is_missing(weight, draws):
+    law, counts = ([1 - weight, weight], [0.0, 500.0], [1.0, 1e-2]), set()
+
+    class FarNeedle(dist.Distribution):
+        support = constraints.real
+
+        def log_prob(self, y):
+            return qj.GaussianMixture(*law).log_prob(y)
+
+        def sample(self, key, sample_shape=()):
+            """Evenly spaced quantiles, so that chance has no say in which peaks are drawn."""
+            counts.add(count := sample_shape[0])
+            far = int(count * weight)
+            parts = [(count - far, 0.0, 1.0), (far, 500.0, 1e-2)]
+            return jnp.hstack([stats.norm.ppf((np.arange(n) + 0.5) / n, *at) for n, *at in parts])
+
+    wanted = Reference(stats.norm(0, 1), stats.norm(500, 1e-2), weights=law[0]).volume(ALPHAS[1:])
+    assert_allclose(qj.alpha_volume(FarNeedle(), ALPHAS[1:]), wanted, rtol=1e-3)
+    assert counts == draws
+
+
 def test_intervals_of_separate_peaks():
     p = qj.GaussianMixture(0.5, np.array([[0.0, 300.0], [0.0, 0.0]]), 1.0)
     region, z = qj.hdr(p, 0.05), stats.norm.isf(0.025)

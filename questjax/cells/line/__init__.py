@@ -29,21 +29,21 @@ def source(p: Distribution, rows: Rows, origin: Array) -> Source:
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    def lay(capacity: int) -> tuple[Partition, Any]:
-        return _partition(p, accuracy, rows=rows.alike, capacity=capacity, rules=landmarks.rules(p))
+    def lay(effort: room.Effort) -> tuple[Partition, room.Shortage]:
+        return _partition(p, accuracy, rows=rows.alike, effort=effort, rules=landmarks.rules(p))
 
     return room.with_room(lay, p, rows, accuracy.resolution)
 
 
-@compiled("rows", "capacity", "rules")
+@compiled("rows", "effort", "rules")
 def _partition(
-    p: Distribution, accuracy: Accuracy, *, rows: Rows, capacity: int, rules: Any
-) -> tuple[Partition, Any]:
-    f = integrand.integrand(p, rows, accuracy)
+    p: Distribution, accuracy: Accuracy, *, rows: Rows, effort: room.Effort, rules: Any
+) -> tuple[Partition, room.Shortage]:
+    f = integrand.integrand(p, rows, accuracy, effort.draws)
     resolution = accuracy.resolution * (
         1 if f.smooth else jnp.clip(2 * accuracy.resolution, 1, CAUTION)
     )
-    stack, rounding, finished = stepping.cells(f, capacity, resolution)
+    stack, rounding, finished = stepping.cells(f, effort.capacity, resolution)
     found = summarised(
         stack,
         Source(f.log_density, f.edges, None, True) if rows.differentiated else None,
@@ -54,4 +54,4 @@ def _partition(
         tail=f.tail,
         rounding=rounding,
     )
-    return found, stack.used > capacity - 2 * stepping.CELLS_PER_STEP
+    return found, room.shortage(found, stack.used > effort.capacity - 2 * stepping.CELLS_PER_STEP)
