@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from questjax.densities import structure
+from questjax.densities.mixtures import EqualMixture
 from questjax.densities.structure import Shape
 from questjax.runtime import trees
 
@@ -17,7 +19,21 @@ from questjax.runtime import trees
 PLAIN = Array, np.ndarray, np.generic, int, float, str, type(None), Distribution
 
 
-def lie_on_a_line(members: Distribution, rounding: Any) -> Array | bool:
+def have_one_freedom(members: Distribution, rounding: Any) -> Array | bool:
+    """Whether the members have two outcomes, however they are stated, or parameters on a line."""
+    return _has_two_outcomes(members) or _lie_on_a_line(members, rounding)
+
+
+def _has_two_outcomes(p: Distribution) -> bool:
+    if isinstance(p, EqualMixture):
+        return _has_two_outcomes(p.component_distribution)
+    bounds: list[Any] = [getattr(p.support, end, None) for end in ("lower_bound", "upper_bound")]
+    if structure.is_discrete(p) and all(isinstance(bound, int) for bound in bounds):
+        return bounds[1] - bounds[0] == 1
+    return isinstance(p.support, type(dist.constraints.boolean))
+
+
+def _lie_on_a_line(members: Distribution, rounding: Any) -> Array | bool:
     """Whether the members' parameters lie on one line, up to a relative `rounding`."""
     shape, dtype = structure.batch_shape(members), structure.float_type(members)
     if structure.is_divisible(members):
@@ -48,6 +64,8 @@ def _parameters(p: Any) -> list[Array]:
     """The arrays in `p`, without those that NumPyro worked out from its arguments."""
     if not trees.is_distribution(p):
         return [p]
+    if isinstance(p, dist.CategoricalLogits):  # Their common offset changes nothing.
+        return [p.logits - p.logits[..., :1]]
     fields = structure.fields(p)
     arguments = list(inspect.signature(type(p).__init__).parameters)[1:]
     arguments = [name for name in arguments if name != "validate_args"]

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from questjax.cells import space
 from questjax.densities import mixtures, structure
 from questjax.measures import moments
-from questjax.measures.freedom import lie_on_a_line
+from questjax.measures.freedom import have_one_freedom
 from questjax.measures.moments import Moments
 from questjax.runtime import host, loops
 from questjax.runtime.batching import Rows
@@ -82,7 +82,7 @@ def _coordinates(members: Distribution, found: Moments, error: Any) -> Theta:
     if any(hasattr(p, "weights") or hasattr(p, "mixture_size") for p in structure.parts(members)):
         # The spread of a mixture comes from differences of its locations.
         spread_noise += rounding * size.max(-1, keepdims=True) / jnp.exp(spread.min(-2))
-    tied = lie_on_a_line(members, rounding) & (jnp.ptp(mean, -2) > mean_noise).any(-1)
+    tied = have_one_freedom(members, rounding) & (jnp.ptp(mean, -2) > mean_noise).any(-1)
     noise = jnp.concatenate([mean_noise, jnp.where(tied[..., None], jnp.inf, spread_noise)], -1)
     return Theta(jnp.concatenate([mean, spread], -1), lax.stop_gradient(noise))
 

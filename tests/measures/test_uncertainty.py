@@ -174,6 +174,31 @@ def test_one_free_parameter_gives_a_length_wherever_it_is_held(with_mean):
     assert_allclose(jax.jit(lambda mean: epistemic_of(with_mean(mean)))(mean), wanted, rtol=3e-3)
 
 
+def two_classes(logits):
+    return dist.Categorical(logits=np.stack([logits[:, 0], logits.sum(-1)], -1))
+
+
+@pytest.mark.parametrize(
+    ("members", "mean"),
+    [
+        (two_classes, lambda logits: special.expit(logits[:, 1])),
+        (
+            lambda logits: qj.predictive(dist.Bernoulli(logits=logits)),
+            lambda logits: special.expit(logits).mean(-1),
+        ),
+        (
+            lambda logits: dist.MixtureSameFamily(two_classes(logits), dist.Normal(np.r_[0, 3.0])),
+            lambda logits: 3 * special.expit(logits[:, 1]),
+        ),
+    ],
+    ids=["softmax", "mixed over noise", "mixing weights"],
+)
+def test_a_choice_between_two_has_one_freedom_however_it_is_stated(members, mean):
+    logits = np.random.default_rng(0).normal(size=(8, 2))
+    wanted = reference.kernel_volumes(mean(logits)[:, None], 0.1)
+    assert_allclose(epistemic(members(logits)), wanted, rtol=3e-3)
+
+
 def test_a_second_free_parameter_in_a_transform_gives_an_area():
     theta = 0.3 * np.random.default_rng(0).normal(size=(8, 2))
     mean, scale = theta[:, 0], np.exp(theta[:, 1])
