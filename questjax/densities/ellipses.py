@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution
 from questjax.densities import structure
 from questjax.densities.mixtures import is_stacked, weights_of
 from questjax.runtime import loops
+from questjax.runtime.lapack import without_lapack
 from questjax.runtime.trees import record
 
 FAMILIES = dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal
@@ -142,7 +143,7 @@ def ellipses(p: Distribution, batch: structure.Shape, dtype: Any) -> Ellipses:
         normal = structure.unwrapped(p.base_dist)
         centre, factor = normal.loc, jnp.asarray(normal.scale)[..., None] * jnp.eye(d, dtype=dtype)
     else:
-        centre, factor = p.loc, p.scale_tril
+        centre, factor = p.loc, without_lapack(lambda: p.scale_tril)
 
     def whole(value: Any, *event: int) -> Array:
         return jnp.broadcast_to(value, (1, *batch, *event)).astype(dtype)
@@ -167,10 +168,7 @@ def _fall(square: Any, freedom: Array | None, d: int) -> Array:
 
 
 def log_prob(p: Distribution, y: Array) -> Array:
-    """`p.log_prob(y)` of a normal or Student vector, without LAPACK.
-
-    A batch of its solves waits for XLA's threads, and two in one program can wait for ever.
-    """
+    """`p.log_prob(y)` of a normal or Student vector of any length, without LAPACK's solves."""
     factor, (d,) = jnp.asarray(p.scale_tril) * 1.0, p.event_shape
     diagonal = jnp.diagonal(factor, 0, -2, -1)
 

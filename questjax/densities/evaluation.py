@@ -4,6 +4,8 @@
 mixture or a transform, and far from zero it sees only the few floats that lie under a peak.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -16,6 +18,8 @@ from questjax.densities.grid import GridDensity
 from questjax.densities.mixtures import STACKED_MIXTURES, weights_of
 from questjax.densities.skew_normal import SkewNormal
 from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
+from questjax.runtime.lapack import without_lapack
+from questjax.runtime.trees import is_numpyros
 
 # The families whose `loc` is a shift and whose `scale` is about the width of their one peak.
 LOCATION_SCALE = (
@@ -53,7 +57,9 @@ def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array
     moved = jnp.expand_dims(inside, tuple(range(-len(p.event_shape), 0)))
     y = jnp.broadcast_to(y, jnp.broadcast_shapes(moved.shape, jnp.shape(y)))
     y = jnp.where(moved, y, jax.lax.stop_gradient(p.support.feasible_like(y)))
-    return jnp.where(inside, _inner_log_density(p, y), -jnp.inf)
+    may_solve = p.event_shape or not is_numpyros(p)
+    inner = functools.partial(_inner_log_density, p, y)
+    return jnp.where(inside, without_lapack(inner) if may_solve else inner(), -jnp.inf)
 
 
 def is_shiftable(p: Distribution) -> bool:

@@ -30,6 +30,8 @@ Shape = tuple[int, ...]
 WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
 # The fields that hold a mixture's components along one more batch axis.
 STACKED = ("_component_distribution", "_members")
+# Arrays with event axes that NumPyro works out from the arguments, and declares no constraint for.
+DERIVED = {"_capacitance_tril": constraints.real_matrix}
 
 
 def behaves_as(p: Distribution, *families: type) -> bool:
@@ -202,7 +204,7 @@ def _constraint(p: Distribution, name: str) -> Any:
     for cls in type(p).__mro__:
         if isinstance(declared := vars(cls).get("arg_constraints"), dict) and name in declared:
             return declared[name]
-    return None
+    return DERIVED.get(name)
 
 
 def _event_rank(p: Distribution, name: str) -> int:

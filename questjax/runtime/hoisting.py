@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from questjax.runtime.loops import UNROLLED
+from questjax.runtime.rewriting import as_call
 
 Remainder = Callable[[list[Array], Array], Array]
 
@@ -70,5 +71,4 @@ def _unrolled(equation: Any) -> Any:
             pieces = [piece for each in pieces for piece in jnp.unstack(each, axis=axis)]
         return functools.reduce(combine, pieces)
 
-    (call,) = jax.make_jaxpr(jax.jit(reduce))(operand).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return as_call(equation, reduce)

@@ -23,6 +23,7 @@ from questjax.densities import ellipses, structure
 from questjax.densities.evaluation import log_density
 from questjax.runtime.batching import Rows
 from questjax.runtime.compiling import compiled
+from questjax.runtime.lapack import without_lapack
 from questjax.runtime.stacks import Stack, padded
 from questjax.runtime.trees import record
 
@@ -101,7 +102,7 @@ def _summarised(p: Distribution, rows: Rows, y: Array, log_width: Array, floor: 
 
 
 def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:
-    draws = lax.stop_gradient(p.sample(key, (count,))).astype(rows.dtype)
+    draws = lax.stop_gradient(without_lapack(lambda: p.sample(key, (count,)))).astype(rows.dtype)
     draws = jnp.expand_dims(
         draws, tuple(range(1, 2 + len(rows.shape + p.event_shape) - draws.ndim))
     )
@@ -210,7 +211,8 @@ def _fit(draws: Array, parts: int) -> tuple[Array, Array]:
 
 
 def _squared_distances(positions: Array, centre: Array, factor: Array) -> Array:
-    return (solve_triangular(factor, (positions - centre).T, lower=True) ** 2).sum(0)
+    white = without_lapack(lambda: solve_triangular(factor, (positions - centre).T, lower=True))
+    return (white**2).sum(0)
 
 
 def _log_det(factors: Array) -> Array:
