@@ -4,6 +4,7 @@ A distribution's own `batch_shape` is stale under `vmap`, and its parameters nee
 against it. `aligned` repairs both: afterwards every array in it starts with the batch axes.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,7 +23,9 @@ from questjax.runtime.trees import (
     is_numpyros,
     is_pytree,
     leaves,
+    packed,
     parts,
+    unpacked,
 )
 
 Shape = tuple[int, ...]
@@ -32,6 +35,18 @@ WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
 STACKED = ("_component_distribution", "_members")
 # Arrays with event axes that NumPyro works out from the arguments, and declares no constraint for.
 DERIVED = {"_capacitance_tril": constraints.real_matrix}
+# The constraints of these give their parameters' true ranks, which spares a check.
+TRUSTED_VECTORS = (
+    *WRAPPERS,
+    dist.Dirichlet,
+    dist.Independent,
+    dist.LowRankMultivariateNormal,
+    dist.MixtureSameFamily,
+    dist.MultivariateNormal,
+    dist.MultivariateStudentT,
+)
+# Lengths that no axis of an event is likely to have.
+ODD_BATCH = (23, 29)
 
 
 def behaves_as(p: Distribution, *families: type) -> bool:
@@ -72,7 +87,7 @@ def is_divisible(p: Distribution) -> bool:
                 continue
             if not known and value.shape not in ((), _evaluated(part).shape):
                 return False
-    return True
+    return all(_is_trusted(part) or _batches_as_declared(part) for part in parts(p))
 
 
 def batch_shape(p: Distribution) -> Shape:
@@ -155,6 +170,38 @@ def is_valid(p: Distribution) -> Array:
     return valid
 
 
+def _is_trusted(p: Distribution) -> bool:
+    if is_numpyros(p):
+        return not p.event_shape or behaves_as(p, *TRUSTED_VECTORS)
+    return type(p).__module__.startswith("questjax.") or not leaves(p)
+
+
+def _batches_as_declared(p: Distribution) -> bool:
+    """Whether `log_prob` agrees with the constraints on which axes are those of the batch.
+
+    A constraint may hold entry by entry, as `positive` does for the scales of a vector.
+    """
+    arrays, tree = jax.tree.flatten(packed(p))
+    return _agrees(tree, tuple((jnp.shape(a), jnp.result_type(a)) for a in arrays))
+
+
+@functools.lru_cache(1024)
+def _agrees(tree: Any, types: tuple[tuple[Shape, np.dtype], ...]) -> bool:
+    def compare(*arrays: Array) -> None:
+        p = unpacked(jax.tree.unflatten(tree, arrays))
+        p = aligned(p, shape := _divisible_shape(p), jnp.result_type(1.0, *arrays))
+        other = jax.tree.map(lambda a: jnp.zeros(ODD_BATCH + a.shape[len(shape) :], a.dtype), p)
+        for q in p, relabelled(other, ODD_BATCH):
+            if _evaluated(q).shape != q.batch_shape:
+                raise ValueError
+
+    try:
+        jax.eval_shape(compare, *(jax.ShapeDtypeStruct(*each) for each in types))
+    except Exception:  # There is no telling how a user's code fails on misread axes.
+        return False
+    return True
+
+
 def _divisible_shape(p: Distribution) -> Shape:
     shapes: list[Shape] = []
 
@@ -177,6 +224,8 @@ def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
     zero = 0 if is_discrete(p) else 0.0
     try:
         return jax.eval_shape(lambda: p.log_prob(jnp.full(p.event_shape, zero)))
+    except ZeroDivisionError:  # NumPyro's normal vector needs a value for each of its factors.
+        return jax.eval_shape(lambda: p.log_prob(jnp.full(p.shape(), zero)))
     except AttributeError as error:
         raise ValueError(
             f"{type(p).__name__} lost its parameters on the way into jit or vmap ({error}): "

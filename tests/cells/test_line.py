@@ -1,5 +1,7 @@
 """Volumes, intervals, levels and modes of hard densities on the line, against SciPy."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,6 +176,32 @@ def test_a_users_class_is_drawn_from_again_only_if_mass_is_missing(weight, draws
     wanted = Reference(stats.norm(0, 1), stats.norm(500, 1e-2), weights=law[0]).volume(ALPHAS[1:])
     assert_allclose(qj.alpha_volume(FarNeedle(), ALPHAS[1:]), wanted, rtol=1e-3)
     assert counts == draws
+
+
+class TwoPeaks(dist.Distribution):
+    """`real` holds entry by entry, so it does not tell that `centres` has an axis of its own."""
+
+    support = constraints.real
+    arg_constraints: ClassVar = {"centres": constraints.real, "scale": constraints.positive}
+
+    def __init__(self, centres, scale):
+        self.centres, self.scale = jnp.asarray(centres), jnp.asarray(scale)
+        super().__init__(jnp.broadcast_shapes(self.centres.shape[:-1], self.scale.shape))
+
+    def log_prob(self, y):
+        each = jax.scipy.stats.norm.logpdf(y[..., None], self.centres, self.scale[..., None])
+        return jax.nn.logsumexp(each, -1) - np.log(2)
+
+    def sample(self, key, sample_shape=()):
+        side, noise = jax.random.normal(key, (2, *sample_shape, *self.batch_shape))
+        return jnp.where(side > 0, self.centres[..., 0], self.centres[..., 1]) + self.scale * noise
+
+
+@pytest.mark.parametrize("scale", [1.0, [1.0, 2.0]], ids=["one row", "as many rows as peaks"])
+def test_a_users_constraint_may_hold_entry_by_entry(scale):
+    wanted = 4 * stats.norm.isf(0.05) * np.array(scale)
+    got = qj.alpha_volume(TwoPeaks([0.0, 50.0], scale), 0.1)
+    assert_allclose(np.float64(got), wanted, rtol=1e-4, strict=True)
 
 
 def test_intervals_of_separate_peaks():

@@ -126,7 +126,7 @@ def _lattices(p: Distribution, rows: Rows, each: int) -> tuple[Array, Array]:
     transform, d, key = biject_to(p.support), space.dimension(p), jax.random.key(0)
     if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
         # Each component is drawn by itself, so that none is missed however light it is.
-        draws = lax.stop_gradient(p.component_sample(key, (FIT_DRAWS,)))
+        draws = lax.stop_gradient(without_lapack(lambda: p.component_sample(key, (FIT_DRAWS,))))
         groups = jnp.moveaxis(draws, -1 - len(p.event_shape), 0).astype(rows.dtype)
         groups = jnp.expand_dims(
             groups, tuple(range(2, 4 + len(rows.shape + p.event_shape) - 1 - groups.ndim))
