@@ -7,7 +7,6 @@ asks of a cell, so nothing above this package needs to know which kind it holds.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.polynomial.legendre import leggauss
 
 if TYPE_CHECKING:
     from questjax.cells.partition import Pair, Partition
@@ -25,8 +25,8 @@ EMPTY = -1e4
 PLATEAU = 4e-6
 # Gauss–Legendre quadrature from 0 to 1, by the number of nodes: (x, weight).
 GAUSS = {
-    2: ((0.5 - math.sqrt(1 / 12), 0.5), (0.5 + math.sqrt(1 / 12), 0.5)),
-    3: ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18)),
+    n: tuple((float(1 + x) / 2, float(weight) / 2) for x, weight in zip(*leggauss(n), strict=True))
+    for n in (2, 3, 5)
 }
 
 
@@ -83,6 +83,8 @@ class Cells(ABC):
     GRAIN: ClassVar[int] = 0
     # Whether quadrature gains from cutting a cell into parts.
     DIVISIBLE: ClassVar[bool] = False
+    # Gauss nodes that an expectation takes in a cell, at the least.
+    FEWEST_NODES: ClassVar[int] = 2
     # How many floats a level may move on its way to a height and back.
     SLACK: ClassVar[int] = 8
     # A flat cell within this range of levels around a threshold stands for the region's boundary.

@@ -31,6 +31,9 @@ class Straight(Interval):
     Its sites, if it has any, are the same cells with their derivatives.
     """
 
+    # One cell may fall from the peak to zero. Its entropy is then still within 6e-4.
+    FEWEST_NODES = 5
+
     @property
     def mass(self) -> Array:
         return self.width * (self.start + self.end) / 2

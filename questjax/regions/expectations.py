@@ -42,6 +42,7 @@ def expectation(
         stack = stack.holding((stack.entries[0], None, stack.entries[1]))
     else:
         partitions, order, stack = [p, against[0]], 2, against[1].stack
+    order = max(order, p.cells.FEWEST_NODES)
     log_scale = jnp.log(p.scale) - p.log_unit
 
     def cells_of(entry: tuple[Any, ...]) -> Cells:

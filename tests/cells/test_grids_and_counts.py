@@ -39,6 +39,12 @@ def test_a_models_output_on_a_fixed_grid_under_jit():
     assert_allclose(got, [1, 1.5, np.nan, np.nan, np.nan], rtol=1e-5)
 
 
+def test_the_entropies_of_cells_that_fall_to_zero():
+    found = qj.uncertainty(qj.GridDensity(np.array([0, 2]), np.array([[0, 1], [1, 0]]))).entropy
+    own, mixed = stats.triang(1, scale=2).entropy(), stats.uniform(scale=2).entropy()
+    assert_allclose([found.aleatoric, found.epistemic], [own, mixed - own], atol=1e-3)
+
+
 def counted(masses, alpha):
     return np.searchsorted(np.cumsum(np.sort(masses)[::-1]), 1 - alpha - 1e-9) + 1
 
