@@ -35,7 +35,6 @@ WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
 STACKED = ("_component_distribution", "_members")
 # Arrays with event axes that NumPyro works out from the arguments, and declares no constraint for.
 DERIVED = {"_capacitance_tril": constraints.real_matrix}
-# The constraints of these give their parameters' true ranks, which spares a check.
 TRUSTED_VECTORS = (
     *WRAPPERS,
     dist.Dirichlet,
@@ -87,7 +86,7 @@ def is_divisible(p: Distribution) -> bool:
                 continue
             if not known and value.shape not in ((), _evaluated(part).shape):
                 return False
-    return all(_is_trusted(part) or _batches_as_declared(part) for part in parts(p))
+    return all(is_trusted(part) or _batches_as_declared(part) for part in parts(p))
 
 
 def batch_shape(p: Distribution) -> Shape:
@@ -170,7 +169,8 @@ def is_valid(p: Distribution) -> Array:
     return valid
 
 
-def _is_trusted(p: Distribution) -> bool:
+def is_trusted(p: Distribution) -> bool:
+    """Whether the constraints of `p` are known to give the ranks of its parameters."""
     if is_numpyros(p):
         return not p.event_shape or behaves_as(p, *TRUSTED_VECTORS)
     return type(p).__module__.startswith("questjax.") or not leaves(p)

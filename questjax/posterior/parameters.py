@@ -23,6 +23,9 @@ from numpyro.distributions import (
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import lazy_property
 
+from questjax.densities.structure import is_trusted
+from questjax.runtime.trees import is_numpyros
+
 Shape = tuple[int, ...]
 
 BOOKKEEPING = "_batch_shape", "_event_shape", "_validate_args"
@@ -41,10 +44,8 @@ def is_plain(p: Distribution) -> bool:
     """Whether `p` is NumPyro's, and declares the axes of all that it holds."""
     p = unwrap(p)[0]
     held = {name for name in vars(p) if name not in BOOKKEEPING}
-    return type(p).__module__.startswith("numpyro.") and all(
-        not constraints.is_dependent(p.arg_constraints.get(name, constraints.dependent))
-        for name in held
-    )
+    declared = (p.arg_constraints.get(name, constraints.dependent) for name in held)
+    return is_numpyros(p) and is_trusted(p) and not any(map(constraints.is_dependent, declared))
 
 
 def parameters(p: Distribution) -> list[Array]:
@@ -127,9 +128,11 @@ def _extra_batch_axes(owner: Distribution, part: Distribution) -> int:
 
 def _event_axes(owner: Distribution, name: str, shape: Shape) -> int:
     constraint = owner.arg_constraints.get(name, constraints.dependent)
+    beyond = _axes_beyond(owner.batch_shape, shape)
     if constraints.is_dependent(constraint):
-        return _axes_beyond(owner.batch_shape, shape)
-    return constraint.event_dim
+        return beyond
+    # Another class's constraint may hold entry by entry.
+    return constraint.event_dim if is_trusted(owner) else max(constraint.event_dim, beyond)
 
 
 def _axes_beyond(batch_shape: Shape, shape: Shape) -> int:

@@ -139,7 +139,7 @@ def stacks_rightly(layout: Layout, draws: Draw) -> Any:
 
     try:
         return tracing.call(agree, spaced(draws, 3))
-    except (TypeError, ValueError, IndexError):
+    except Exception:  # There is no telling how a user's code fails on misread axes.
         return False
 
 

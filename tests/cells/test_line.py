@@ -1,7 +1,5 @@
 """Volumes, intervals, levels and modes of hard densities on the line, against SciPy."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints, transforms
+from own import TwoPeaks
 from reference import Reference
 from scipy import stats
 
@@ -176,25 +175,6 @@ def test_a_users_class_is_drawn_from_again_only_if_mass_is_missing(weight, draws
     wanted = Reference(stats.norm(0, 1), stats.norm(500, 1e-2), weights=law[0]).volume(ALPHAS[1:])
     assert_allclose(qj.alpha_volume(FarNeedle(), ALPHAS[1:]), wanted, rtol=1e-3)
     assert counts == draws
-
-
-class TwoPeaks(dist.Distribution):
-    """`real` holds entry by entry, so it does not tell that `centres` has an axis of its own."""
-
-    support = constraints.real
-    arg_constraints: ClassVar = {"centres": constraints.real, "scale": constraints.positive}
-
-    def __init__(self, centres, scale):
-        self.centres, self.scale = jnp.asarray(centres), jnp.asarray(scale)
-        super().__init__(jnp.broadcast_shapes(self.centres.shape[:-1], self.scale.shape))
-
-    def log_prob(self, y):
-        each = jax.scipy.stats.norm.logpdf(y[..., None], self.centres, self.scale[..., None])
-        return jax.nn.logsumexp(each, -1) - np.log(2)
-
-    def sample(self, key, sample_shape=()):
-        side, noise = jax.random.normal(key, (2, *sample_shape, *self.batch_shape))
-        return jnp.where(side > 0, self.centres[..., 0], self.centres[..., 1]) + self.scale * noise
 
 
 @pytest.mark.parametrize("scale", [1.0, [1.0, 2.0]], ids=["one row", "as many rows as peaks"])

@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.autoguide import AutoDelta
 from numpyro.infer.reparam import LocScaleReparam
+from own import TwoPeaks
 from scipy import stats
 
 import questjax as qj
@@ -65,6 +66,7 @@ LIKELIHOODS = {
     "gaussian mixture": lambda a: qj.GaussianMixture(1 + STEPS, X[:, None] * STEPS, a),
     "skew normal": lambda a: qj.SkewNormal(X, 1.0, a),
     "own class": lambda a: Logistic(X, a),
+    "own mixture": lambda a: TwoPeaks(a * X[:, None] * STEPS, a),
 }
 
 
@@ -106,6 +108,17 @@ def test_a_multivariate_site_keeps_its_event():
     members = members_of(lambda a: dist.MultivariateNormal(np.outer(X, [1, 2]), a * np.eye(2)))
     assert (members.batch_shape, members.event_shape) == ((3, 3), (2,))
     assert_allclose(members.variance, np.broadcast_to(A[:, None], (3, 3, 2)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [(), (2,)], ids=["one row", "as many rows as coordinates"])
+def test_a_vector_whose_constraints_hide_an_axis(rows):
+    def likelihood(a):
+        scale = jnp.broadcast_to(a * jnp.eye(2), (*rows, 2, 2))
+        return dist.MatrixNormal(a * jnp.array([[1.0], [3.0]]), scale, jnp.eye(1))
+
+    got = members_of(likelihood).log_prob(np.ones((2, 1)))
+    want = stats.norm.logpdf(1, np.outer([1, 3], A), A).sum(0)
+    assert_allclose(np.float64(got), np.broadcast_to(want, (*rows, 3)), rtol=1e-5, strict=True)
 
 
 def test_joint_keeps_an_event_or_takes_it_apart():
