@@ -16,11 +16,12 @@ from numpyro.distributions import Distribution
 from questjax.models.density_network import Link, Weights, initial_weights, mixture
 from questjax.models.held_out import HELD_OUT_PARTS
 from questjax.models.inputs import TrainingSet, prepare
+from questjax.models.link import fit_link
 from questjax.models.ramps import MAX_PER_COLUMN, Ramps, place_ramps
 from questjax.models.rows import BLOCK, in_blocks, rounded_up
 from questjax.models.training import train
 from questjax.models.units import Split, Units
-from questjax.models.warp import Warp, fit_warp
+from questjax.models.warp import Candidates, Warp, candidate_warps
 from questjax.runtime.compiling import compiled
 
 MIN_ROWS = 2 * HELD_OUT_PARTS
@@ -42,8 +43,6 @@ MEMBERS, JOINT_MEMBERS = 10, 5
 LEARNING_RATE, FEW_INPUTS, NARROW = 0.02, 10, 32
 # This many ramps take about as long as the rest of a network.
 MAX_RAMPS = 128
-# A repeated value is blurred by this times its share of the rows, in spreads of the warped y.
-TIE_BLUR = 0.2
 
 
 class FittedNetworks(NamedTuple):
@@ -159,14 +158,13 @@ def _fit(
     inputs = data.x.shape[1]
     # One call for the inputs and the outcomes compiles once.
     columns = jnp.column_stack([data.x, data.y])
-    warps = jax.vmap(fit_warp, (1, None))(columns, data.mask)
-    input_warp, y_warp = Warp(*(w[:inputs] for w in warps)), Warp(*(w[inputs:] for w in warps))
-    blur_key, training_key = jax.random.split(key)
-    noise = jax.random.normal(blur_key, columns[:, inputs:].shape, columns.dtype)
-    soften = jax.vmap(_soften_ties, (1, 1, 0, None), (1, 0))
-    y, link = soften(columns[:, inputs:], noise, y_warp, data.mask)
-    data = data._replace(x=jax.vmap(input_warp.forward)(data.x), y=y)
+    candidates = jax.vmap(candidate_warps, (1, None))(columns, data.mask)
+    input_warp = jax.vmap(Candidates.best)(jax.tree.map(lambda each: each[:inputs], candidates))
+    data = data._replace(x=jax.vmap(input_warp.forward)(data.x), y=columns[:, inputs:])
     placed = place_ramps(data.x, data.mask, evidence := data.evidence(), ramps)
+    blur_key, training_key = jax.random.split(key)
+    y, link = fit_link(blur_key, data, placed, jax.tree.map(lambda each: each[inputs:], candidates))
+    data = data._replace(y=y)
 
     start = partial(
         initial_weights,
@@ -211,17 +209,3 @@ def _members(fitted: FittedNetworks, x: Split) -> Distribution:
     if fitted.units.y.spread.ndim:
         return fitted.units.joint_mixture(weights, loc, tril)
     return fitted.units.mixture(weights, loc[..., 0], tril[..., 0, 0])
-
-
-def _soften_ties(y: Array, noise: Array, warp: Warp, mask: Array) -> tuple[Array, Link]:
-    """Blur the values of y that recur, and keep the components wider than y's rounding.
-
-    A spike on a repeated value, such as a zero, gains without limit as it narrows, and training
-    would go on for its sake. Whole numbers would get a row of such spikes.
-    """
-    ordered = jnp.sort(jnp.where(mask, y, jnp.inf))
-    gaps = jnp.diff(ordered)
-    others = jnp.searchsorted(ordered, y, "right") - jnp.searchsorted(ordered, y) - 1
-    blur = TIE_BLUR * others.astype(gaps.dtype) / mask.sum(dtype=gaps.dtype)
-    _, slope = warp.inverse(warp.forward(y))
-    return y + blur * slope * noise, Link(warp, gaps.min(where=gaps > 0, initial=jnp.inf) / 2)

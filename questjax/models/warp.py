@@ -38,8 +38,18 @@ class Warp(NamedTuple):
         return self.centre + self.width * jnp.sinh(angle), slope
 
 
-def fit_warp(values: Float[Array, " row"], mask: Bool[Array, " row"]) -> Warp:
-    """The map, out of a few, under which the masked values are likeliest to be standard normal."""
+class Candidates(NamedTuple):
+    """A few maps for one column, and each one's score: a log-likelihood a row."""
+
+    warps: Warp  # with a first axis of candidates
+    scores: Float[Array, " candidate"]
+
+    def best(self) -> Warp:
+        return jax.tree.map(lambda each: each[self.scores.argmax()], self.warps)
+
+
+def candidate_warps(values: Float[Array, " row"], mask: Bool[Array, " row"]) -> Candidates:
+    """Maps that standardise the masked values, scored by how likely those are to be normal."""
     values = jnp.where(mask, values, jnp.nan)
     low, median, high = jnp.nanquantile(values, jnp.array([0.0, 0.5, 1.0], values.dtype))
     # Leaving out the values at the median keeps this positive for a column that is mostly zeros.
@@ -52,12 +62,10 @@ def fit_warp(values: Float[Array, " row"], mask: Bool[Array, " row"]) -> Warp:
         bent = jnp.arcsinh(relative)
         spread = jnp.where(high > low, jnp.nanstd(bent), 1.0)
         log_slope = -jnp.log(width * spread) - jnp.nanmean(jnp.log(jnp.hypot(1, relative)))
+        spread = jnp.maximum(spread, (jnp.nanmax(bent) - jnp.nanmin(bent)) / MAX_RANGE)
         return Warp(centre, width, jnp.nanmean(bent), spread), log_slope
 
     centres = jnp.repeat(jnp.stack([low, high, median]), len(WIDTHS))
     widths = jnp.tile(typical * jnp.array(WIDTHS, values.dtype), 3)
     warps, likelihoods = jax.lax.map(candidate, (centres, widths))
-    best = jnp.argmax(likelihoods.at[-1].add(MIN_GAIN))
-    warp = jax.tree.map(lambda each: each[best], warps)
-    excess = (warp.forward(high) - warp.forward(low)) / MAX_RANGE
-    return warp._replace(spread=warp.spread * jnp.maximum(excess, 1))
+    return Candidates(warps, likelihoods.at[-1].add(MIN_GAIN))

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from questjax.models.warp import fit_warp
+from questjax.models.warp import candidate_warps
 
 NORMAL = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
 ALL = np.ones(1000, bool)
-fit = jax.jit(fit_warp)
+fit = jax.jit(lambda values, mask: candidate_warps(values, mask).best())
 
 
 @pytest.mark.parametrize("values", [NORMAL, np.exp(NORMAL), -np.exp(NORMAL), np.sinh(2 * NORMAL)])
