@@ -70,7 +70,7 @@ def _unexplained(features: Array, used: Bool[Array, " row"]) -> Callable[[Array]
     # A large constant feature refits the mean too. Else the row left out would leak into it.
     gram += jnp.where(where & where.T, RIDGE + total / used.sum(dtype=total.dtype), 0)
     ridge = jnp.maximum(RIDGE, MIN_RIDGE * total)
-    root = solve_triangular(jnp.linalg.cholesky(gram + ridge * identity), identity, lower=True)
+    root = _inverse_root(gram + ridge * identity)
 
     def shares(columns: Array) -> Array:
         z = centred(columns)
@@ -80,6 +80,13 @@ def _unexplained(features: Array, used: Bool[Array, " row"]) -> Callable[[Array]
         return ((errors**2).sum(0) + tiny) / ((z**2).sum(0) + tiny)
 
     return shares
+
+
+@jax.custom_batching.sequential_vmap
+def _inverse_root(matrix: Array) -> Array:
+    """The inverse Cholesky factor. One matrix at a time: batches can hang, see `runtime.lapack`."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
 
 def _soften_ties(y: Array, noise: Array, warp: Warp, mask: Array) -> tuple[Array, Link]:
