@@ -7,6 +7,7 @@ also settles those with a point nearby, so the batch is chosen to cover the poin
 """
 
 import numbers
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,9 @@ SPREAD_WEIGHT = 0.3
 # Beside a large disagreement, the inputs count this much: enough to spread a batch where the
 # members agree, or are too few to tell rows apart.
 INPUT_WEIGHT = 0.05
-# A disagreement is put down to noise if, in units of the row's own spread, it is below this share
-# of the pool's upper quartile. Rows of pure noise were at 0.2 to 0.4 of it, others mostly over 0.6.
-NOISE_SHARE = 0.4
+# Rows are alike in spread if theirs round to the same power of two times the typical one. Those
+# beyond this many powers either way are taken together.
+OCTAVES = 20
 # The bulk of a quantity leaves out this share of the rows at either end. An outlier is further from
 # an input's bulk than FENCE times its width: for a normal input, eight standard deviations out.
 TAIL, FENCE = 0.05, 2.0
@@ -61,8 +62,8 @@ def next_batch(
 
     `members` has batch shape (row, member), `x` holds the inputs of those rows, and the mask
     `labelled` marks the ones that have an outcome. The batch goes where the members disagree, and
-    keeps away from the labelled rows and from itself. Disagreement counts less where it is small
-    beside the noise, and rows with a far-out input get no more than their share of the batch.
+    keeps away from the labelled rows and from itself. Disagreement counts less where the outcome
+    is mostly noise, and rows with a far-out input get no more than their share of the batch.
     `theta`, of shape (row, member, coordinate), replaces each member's mean and log spread.
 
     Under `jit`, with a static `batch`, a row that is not finite is never chosen, and if the rows
@@ -73,7 +74,7 @@ def next_batch(
     >>> slopes = np.array([0.9, 1.0, 1.1])  # these members agree only at x = 0
     >>> members = dist.Normal(x[:, None] * slopes, 1.0)
     >>> next_batch(jax.random.key(0), members, x, x == 0, 2).tolist()
-    [10, 6]
+    [10, 5]
     """
     x, labelled, theta = _checked(members, x, labelled, batch, theta)
     source = "members" if theta is None else "theta"
@@ -160,18 +161,46 @@ def _disagreement(theta: Array, variances: Array) -> Float[Array, "row axis"]:
     """The deviations of θ, with the mean in units of the pool's typical spread.
 
     A row's own spread would be the wrong unit, since errors count in those of the outcome. But
-    noise alone makes members differ, by about σ / √n after n labels nearby, and one more label
-    then changes little. So with r = (deviation / σ)², deviations count by r / (r + r₀).
+    noise alone makes members differ, by about σ / √n after n labels nearby, so the widest rows
+    would take the batch even where there is nothing to learn. So deviations count by `_signal`.
     """
     mean, log_spread = theta[..., :-1], theta[..., -1:]
     # Several outcomes each have a unit of their own. θ's spread stands in for a missing one.
     each = jnp.log(variances) / 2
-    spread = jnp.exp(jnp.where(jnp.isfinite(each), each, log_spread).mean(1, keepdims=True))
-    ratio = (_deviations(mean, spread) ** 2).mean(1, keepdims=True)
-    noise = NOISE_SHARE**2 * _quantile(ratio, 0.75)
-    signal = jnp.where(noise > 0, 1 - noise / (ratio + noise), 1)
-    of_mean = signal * _deviations(mean, _quantile(spread, 0.5))
+    spread = jnp.exp(jnp.where(jnp.isfinite(each), each, log_spread).mean(1))
+    typical = _quantile(spread, 0.5)
+    signal = jax.vmap(_signal, -1, -1)(mean, spread, typical[0])
+    high = _quantile(signal, 0.75)
+    unit = typical * jnp.where(high > 0, high / signal, 1)
+    of_mean = _deviations(mean, unit[:, None])
     return jnp.hstack([of_mean, SPREAD_WEIGHT * _deviations(log_spread)])
+
+
+def _signal(
+    mean: Float[Array, "row member"], spread: Float[Array, " row"], typical: Array
+) -> Float[Array, " row"]:
+    """The share of an outcome's variance that is not noise: an R² among rows of like spread.
+
+    Wide rows whose means differ by more than their spread, like dear houses, have much to teach.
+    Those with one mean have little, unless the members disagree by as much as the spread. Rows come
+    in a random order, so neighbours within an octave are random pairs. Averaging the pairs' shares,
+    not their variances, keeps one wild row from speaking for its octave.
+    """
+
+    def share(signal_to_noise: Array) -> Array:
+        return 1 / (1 + 1 / signal_to_noise)
+
+    octave = (
+        jnp.clip(jnp.round(jnp.log2(spread / typical)), -OCTAVES, OCTAVES).astype(int) + OCTAVES
+    )
+    order = jnp.argsort(octave)
+    row, other, centre = order[:-1], order[1:], mean.mean(1)
+    pair = share(((centre[row] - centre[other]) / spread[row]) ** 2 / 2)
+    counts = (octave[row] == octave[other]) & jnp.isfinite(pair)
+    total = partial(jax.ops.segment_sum, segment_ids=octave[row], num_segments=2 * OCTAVES + 1)
+    of_rows = total(jnp.where(counts, pair, 0)) / jnp.maximum(total(counts.astype(pair.dtype)), 1)
+    of_members = share((_deviations(mean, spread[:, None]) ** 2).mean(1))
+    return of_members + (1 - of_members) * of_rows[octave]
 
 
 def _deviations(theta: Array, unit: Array | float = 1.0) -> Float[Array, "row axis"]:

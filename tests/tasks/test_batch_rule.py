@@ -3,6 +3,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
+from questjax.models import Networks
 from questjax.tasks.active import next_batch
 
 ROWS, BATCH = 400, 20
@@ -43,6 +44,36 @@ def test_the_batch_goes_where_members_disagree_and_is_spread_there(members):
     chosen = choose(members)
     assert LEFT[chosen].mean() >= 0.85
     assert len(np.unique(chosen // 20)) >= 9
+
+
+def wide_on_left(trend):
+    """Members that differ by a fifth of the spread, which is ten times as wide on the left."""
+    scale = on_left(1, 0.1)
+    return trend[:, None] + 0.2 * scale * WAVES, scale
+
+
+@pytest.mark.parametrize("wild", [0, 1e6])
+def test_wide_rows_with_one_mean_are_noise_and_get_no_more_than_their_share(wild):
+    loc, scale = wide_on_left(np.where(LEFT, 0, 3 * np.sin(30 * X)))
+    loc[7] += wild
+    assert LEFT[choose(normals(loc, scale))].mean() <= 0.5
+
+
+def test_wide_rows_whose_means_differ_are_no_noise():
+    assert LEFT[choose(normals(*wide_on_left(3 * np.sin(30 * X))))].mean() >= 0.85
+
+
+@pytest.mark.parametrize("noise", [1.5, 5.0])
+def test_networks_do_not_spend_their_batch_on_a_region_of_pure_noise(noise):
+    shares = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x, labelled = rng.uniform(size=(2000, 2)), np.arange(2000) < 400
+        noisy = x[:, 1] < 0.2
+        y = rng.normal(np.where(noisy, 0, 2 * np.sin(6 * x.sum(1))), np.where(noisy, noise, 0.1))
+        members = Networks().fit(jax.random.key(seed), x, y, labelled).members(x)
+        shares.append(noisy[choose(members, x, labelled, 100)].mean())
+    assert np.mean(shares) <= 2 * 0.2
 
 
 def test_what_is_labelled_counts_as_covered():
