@@ -170,9 +170,9 @@ def _disagreement(theta: Array, variances: Array) -> Float[Array, "row axis"]:
     spread = jnp.exp(jnp.where(jnp.isfinite(each), each, log_spread).mean(1))
     typical = _quantile(spread, 0.5)
     signal = jax.vmap(_signal, -1, -1)(mean, spread, typical[0])
-    high = _quantile(signal, 0.75)
-    unit = typical * jnp.where(high > 0, high / signal, 1)
-    of_mean = _deviations(mean, unit[:, None])
+    # A signal that is weak everywhere must not leave the choice to the log spread alone.
+    high = jnp.maximum(_quantile(signal, 0.75), jnp.finfo(signal.dtype).eps)
+    of_mean = _deviations(mean, (typical * (high / signal))[:, None])
     return jnp.hstack([of_mean, SPREAD_WEIGHT * _deviations(log_spread)])
 
 
@@ -190,9 +190,8 @@ def _signal(
     def share(signal_to_noise: Array) -> Array:
         return 1 / (1 + 1 / signal_to_noise)
 
-    octave = (
-        jnp.clip(jnp.round(jnp.log2(spread / typical)), -OCTAVES, OCTAVES).astype(int) + OCTAVES
-    )
+    power = jnp.clip(jnp.round(jnp.log2(spread / typical)), -OCTAVES, OCTAVES)
+    octave = power.astype(int) + OCTAVES
     order = jnp.argsort(octave)
     row, other, centre = order[:-1], order[1:], mean.mean(1)
     pair = share(((centre[row] - centre[other]) / spread[row]) ** 2 / 2)
