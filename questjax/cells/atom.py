@@ -11,9 +11,8 @@ from questjax.cells.grid import Straight
 from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
 from questjax.densities import structure
 from questjax.densities.mixtures import EqualMixture
-from questjax.runtime import batching
+from questjax.runtime import batching, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack
 from questjax.runtime.trees import record
 
@@ -68,7 +67,7 @@ def partition(p: dist.Delta, rows: Rows, accuracy: Accuracy, key: Any) -> Partit
     return _partition(p, rows=rows.alike)
 
 
-@compiled("rows")
+@stage("rows")
 def _partition(p: dist.Delta, *, rows: Rows) -> Partition:
     origin, one = lax.stop_gradient(p.v) * 1.0, jnp.ones((1, *rows.shape), rows.dtype)
     return summarised(

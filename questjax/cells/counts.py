@@ -20,9 +20,8 @@ from questjax.cells.line.curved import Curved, log_sinhc, mean_density
 from questjax.cells.line.stepping import LEAST_GROWTH, SAFETY, Limits
 from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
 from questjax.densities import structure
-from questjax.runtime import loops
+from questjax.runtime import loops, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack, collect
 from questjax.runtime.trees import record
 
@@ -171,7 +170,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
     return room.with_room(lay, p, rows, accuracy.resolution)
 
 
-@compiled("rows", "effort", "rules")
+@stage("rows", "effort", "rules")
 def _partition(
     p: Distribution, accuracy: Accuracy, *, rows: Rows, effort: room.Effort, rules: Any
 ) -> tuple[Partition, room.Shortage]:

@@ -14,9 +14,8 @@ from questjax.cells.interval import Interval
 from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
 from questjax.densities import structure
 from questjax.densities.grid import GridDensity
-from questjax.runtime import batching
+from questjax.runtime import batching, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack, padded
 from questjax.runtime.trees import record
 
@@ -90,7 +89,7 @@ def partition(p: GridDensity, rows: Rows, accuracy: Accuracy, key: Any) -> Parti
     return _partition(p, rows=rows.alike)
 
 
-@compiled("rows")
+@stage("rows")
 def _partition(p: GridDensity, *, rows: Rows) -> Partition:
     offsets, density = (leading(lax.stop_gradient(a), rows) for a in (p.offsets, p.density))
     origin, count = lax.stop_gradient(p.origin).astype(rows.dtype), len(offsets) - 1

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from questjax.densities.arguments import as_float
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.skew_normal import SkewNormal
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 __all__ = ["PROCESSES", "conditional", "expert_features", "sample"]
 
@@ -46,7 +46,7 @@ def conditional(process: str, x: ArrayLike) -> dist.Distribution:
     return SkewNormal(mean - scale * standard.mean, scale, standard.skew)
 
 
-@compiled("process", "rows", small_loops=False)
+@stage("process", "rows", small_loops=False)
 def sample(
     key: Array, process: str, rows: int
 ) -> tuple[Float[Array, " row"], Float[Array, " row *outcome"]]:

@@ -9,7 +9,7 @@ from questjax.cells.base import finite
 from questjax.cells.partition import Pair, Partition
 from questjax.regions import volumes
 from questjax.regions.expectations import expectation
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 # Beside a pole, the entropy of at most this much mass may be guessed.
 GUESSED_MASS = 1e-3
@@ -17,7 +17,7 @@ GUESSED_MASS = 1e-3
 SLACK = 1e-3
 
 
-@compiled()
+@stage()
 def entropy(p: Distribution, partition: Partition) -> Array:
     """−∫ p log p; for a discrete density, its Shannon entropy."""
     # Taken from the peak, the result's error does not depend on the unit of y.
@@ -26,7 +26,7 @@ def entropy(p: Distribution, partition: Partition) -> Array:
     return volumes.checked(partition, -mean - peak, _is_known(partition))
 
 
-@compiled()
+@stage()
 def kullback_leibler(
     p: Distribution, q: Distribution, ours: Partition, theirs: Partition, pair: Pair
 ) -> Array:

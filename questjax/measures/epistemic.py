@@ -24,9 +24,8 @@ from questjax.measures.theta import Theta
 from questjax.regions import curve, queries, volumes
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.search import Solution
-from questjax.runtime import fusion, loops
+from questjax.runtime import fusion, loops, stage
 from questjax.runtime.batching import USUAL_COUNT, Rows, chunk_size, map_rows, rounded_up
-from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack, padded
 
 # The grid reaches this many bandwidths past the outermost members, and for a tiny α the second
@@ -87,7 +86,7 @@ def volumes_of(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Ar
     return map_rows(work, tuple(shape), *theta, alpha, chunk=chunk)
 
 
-@compiled("rows", "sizes", "resolution")
+@stage("rows", "sizes", "resolution")
 def _integrated(
     values: Array,
     noise: Array,
@@ -109,7 +108,7 @@ def _integrated(
     return q, area, unit, volumes.integrated_volume(q, area) * unit
 
 
-@compiled()
+@stage()
 def _local(q: Partition, area: volumes.Area, alpha: Array, unit: Array) -> Array:
     """V_α, by a few probes from the knots around α and then interpolation."""
     probes = jnp.where((alpha < EXTREME) | (alpha > 1 - 10 * EXTREME), *PROBES[::-1])

@@ -21,9 +21,8 @@ from questjax.densities.grid import GridDensity
 from questjax.measures.members import over_members
 from questjax.regions import queries, search, volumes
 from questjax.regions.expectations import expectation
-from questjax.runtime import host
+from questjax.runtime import host, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 
 # Families whose `mean` and `variance` are right, are ordinary moments, and are finite or not.
 FINITE_MOMENTS = (
@@ -65,7 +64,7 @@ def are_closed(p: Distribution, *, finite: bool = False) -> bool:
     return not finite and (type(p) in HEAVY_TRANSFORMS or structure.behaves_as(p, *OTHER_MOMENTS))
 
 
-@compiled()
+@stage()
 def closed(p: Distribution) -> Moments:
     """For an aligned `p` whose moments `are_closed`."""
     shape, dtype = p.batch_shape, structure.float_type(p)
@@ -101,7 +100,7 @@ def of_members(members: Distribution, rows: Rows, resolution: float, alpha: floa
     return Moments(*(host.namespace(a).moveaxis(a, 0, len(rows.shape)) for a in found))
 
 
-@compiled("alpha")
+@stage("alpha")
 def _integrals(p: Distribution, partition: Partition, *, alpha: float) -> Moments:
     partition, cut = kinds.with_source(partition, p), None
     if alpha:

@@ -13,8 +13,8 @@ from questjax.cells.space import sampled
 from questjax.cells.space.points import Points
 from questjax.densities import structure
 from questjax.regions import queries, search, volumes
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 
 # With fewer draws than this, the standard error is itself too uncertain to report.
 FEWEST_DRAWS = 1000
@@ -62,7 +62,7 @@ def _estimate(p: Distribution, key: Array, alpha: Array, *, draws: int) -> LogVo
     return queries.map_densities(work, shape, p, *shared, chunk=1)
 
 
-@compiled()
+@stage()
 def _with_error(partition: Partition, alpha: Array) -> LogVolume:
     solution = search.solve(partition, alpha, search.TOLERANCE)
 

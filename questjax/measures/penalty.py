@@ -26,8 +26,7 @@ from questjax.regions.curve import Bracket, Knot
 from questjax.regions.overlap import agreement
 from questjax.regions.refinement import Estimate, neighbours, refine
 from questjax.regions.search import Solution
-from questjax.runtime import loops
-from questjax.runtime.compiling import compiled
+from questjax.runtime import loops, stage
 from questjax.runtime.stacks import padded
 from questjax.runtime.tangents import nan_derivative
 
@@ -63,7 +62,7 @@ def local(
     return _local(pair, ours, theirs, alpha, cap, divergence=divergence)
 
 
-@compiled("divergence")
+@stage("divergence")
 def _local(
     pair: Pair, ours: Any, theirs: Any, alpha: Array, cap: Array, *, divergence: str
 ) -> tuple[Array, Array]:
@@ -78,7 +77,7 @@ def _local(
     return volume, jnp.where(known, jnp.where(volume == 0, 0, volume * penalty), jnp.nan)
 
 
-@compiled("divergence", "resolution")
+@stage("divergence", "resolution")
 def integrated(
     p: Partition,
     q: Partition,

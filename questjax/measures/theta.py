@@ -13,9 +13,8 @@ from questjax.densities import mixtures, structure
 from questjax.measures import moments
 from questjax.measures.freedom import have_one_freedom
 from questjax.measures.moments import Moments
-from questjax.runtime import host, loops
+from questjax.runtime import host, loops, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 
 # Members without a mean or a variance are summarised within their region for this α.
 TRIMMED_ALPHA = 0.1
@@ -63,7 +62,7 @@ def described(members: Distribution, rows: Rows, resolution: float) -> tuple[Mom
     return Moments(*(a[real] for a in found)), Theta(values[real], noise)
 
 
-@compiled()
+@stage()
 def _coordinates(members: Distribution, found: Moments, error: Any) -> Theta:
     """θ, with a noise so large in the spread as to drop it where the mean fixes it."""
     d, rounding = space.dimension(members), ROUNDING * jnp.finfo(found.mean.dtype).eps

@@ -20,7 +20,7 @@ from questjax.models.bumps import Bumps, place_bumps
 from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.rows import in_blocks
 from questjax.models.units import Split, Units
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 from questjax.runtime.host import is_traced
 
 log = logging.getLogger("questjax")
@@ -165,7 +165,7 @@ class _Posterior(NamedTuple):
         return 0.5 * jnp.square(standard).sum() - self.log_likelihood(self.outputs(standard))
 
 
-@compiled("model")
+@stage("model")
 def _fit(key: Array, data: TrainingSet, units: Units, *, model: Bayesian) -> FittedBayesian:
     bumps = place_bumps(data.x, data.mask, model.bumps)
     kinds = jnp.array([0] + [1] * data.x.shape[1] + [2] * model.bumps)
@@ -251,7 +251,7 @@ def _covariance_root(peak: Standard, posterior: _Posterior) -> Float[Array, "fla
     return einsum("ik,jk->ij", directions * spreads, directions)
 
 
-@compiled()
+@stage()
 def _members(fitted: FittedBayesian, x: Split) -> GaussianMixture:
     z = fitted.units.standardised(x)
     return fitted.units.mixture(*_evaluate(fitted.coefficients, fitted.bumps, fitted.min_scale, z))

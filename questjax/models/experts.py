@@ -16,7 +16,7 @@ from questjax.models.em import Mixture, matmul
 from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.rows import in_blocks, rounded_up
 from questjax.models.units import Split, Units
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 # An expert's level and scale take two rows, and a third is the least that can test them.
 ROWS_PER_EXPERT = 3
@@ -99,7 +99,7 @@ class Experts:
         return _fit(key, data, units, model=self)
 
 
-@compiled("model")
+@stage("model")
 def _fit(key: Array, data: TrainingSet, units: Units, *, model: Experts) -> FittedExperts:
     rows = data.mask.sum(dtype=data.y.dtype)
     whitening, rank = _whitening(data.x, rows)
@@ -135,7 +135,7 @@ def _fit(key: Array, data: TrainingSet, units: Units, *, model: Experts) -> Fitt
     return FittedExperts(units, whitening, *jax.vmap(member, in_axes=1)(bits))
 
 
-@compiled()
+@stage()
 def _members(fitted: FittedExperts, x: Split) -> GaussianMixture:
     basis = _basis(fitted.units.standardised(x), fitted.whitening)
     logits, loc = (jnp.moveaxis(matmul(part, basis), -1, 0) for part in fitted.mixtures[:2])

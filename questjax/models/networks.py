@@ -22,7 +22,7 @@ from questjax.models.rows import BLOCK, in_blocks, rounded_up
 from questjax.models.training import train
 from questjax.models.units import Split, Units
 from questjax.models.warp import Candidates, Warp, candidate_warps
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 MIN_ROWS = 2 * HELD_OUT_PARTS
 # Regions are measured in up to three dimensions.
@@ -144,7 +144,7 @@ def _settings(model: Networks, data: TrainingSet) -> dict[str, Any]:
     return chosen | {name: np.asarray(v).item() for name, v in given.items() if v is not None}
 
 
-@compiled("members", "components", "width", "learning_rate", "max_steps", "ramps")
+@stage("members", "components", "width", "learning_rate", "max_steps", "ramps")
 def _fit(
     key: Array,
     data: TrainingSet,
@@ -185,7 +185,7 @@ def _fit(
     )
 
 
-@compiled()
+@stage()
 def _members(fitted: FittedNetworks, x: Split) -> Distribution:
     low, high = fitted.y_range[:, None]
     span = high - low

@@ -13,8 +13,8 @@ from questjax.cells.partition import Partition
 from questjax.densities import structure
 from questjax.regions import derivatives, queries, search, volumes
 from questjax.regions.search import Solution
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.host import is_traced
 from questjax.runtime.tangents import nan_derivative
 
@@ -80,7 +80,7 @@ def regions(
     return queries.ask(question, p, alpha, resolution=resolution, key=key)
 
 
-@compiled("most")
+@stage("most")
 def _region(
     partition: Partition, solution: Solution, volume: Array, *, most: int
 ) -> tuple[Region, Array]:

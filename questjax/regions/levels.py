@@ -14,9 +14,8 @@ from questjax.cells.partition import Partition
 from questjax.densities import structure
 from questjax.densities.arguments import as_float, common_shape
 from questjax.regions import queries, volumes
-from questjax.runtime import host
+from questjax.runtime import host, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.tangents import no_derivative
 
 NO_DERIVATIVE = "modes and hdr_level have no derivative; pass their arguments through stop_gradient"
@@ -60,7 +59,7 @@ def _hdr_level(p: Distribution, y: Array, key: Any, *, resolution: float) -> Arr
     return xp.moveaxis(found.squeeze(single), behind, asked)
 
 
-@compiled()
+@stage()
 def _alpha_at(partition: Partition, y: Array) -> Array:
     level = partition.cells.level_at(partition, y)
 

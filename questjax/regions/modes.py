@@ -14,8 +14,7 @@ from questjax.cells.base import EMPTY
 from questjax.cells.partition import Partition
 from questjax.regions import queries, volumes
 from questjax.regions.levels import refusing_zero
-from questjax.runtime import fusion, host, loops
-from questjax.runtime.compiling import compiled
+from questjax.runtime import fusion, host, loops, stage
 
 # A peak stands at least this much higher than the dips beside it, as a log density. Any less may
 # be noise in a `log_prob`.
@@ -87,7 +86,7 @@ def _modes(p: Distribution, *, most: int, resolution: float) -> tuple[Modes, Arr
     return queries.ask(lambda _, partition: _peaks(partition, most=most), p, resolution=resolution)
 
 
-@compiled()
+@stage()
 def _highest(partition: Partition) -> Array:
     # The coordinates of a vector go first, so that each row's checks broadcast against them.
     found, rows = partition.cells.mode(partition), tuple(range(partition.scale.ndim))
@@ -96,7 +95,7 @@ def _highest(partition: Partition) -> Array:
     return jnp.moveaxis(volumes.checked(partition, found), behind, rows)
 
 
-@compiled("most")
+@stage("most")
 def _peaks(partition: Partition, *, most: int) -> tuple[Modes, Array]:
     """The walk turns once the level is `PROMINENCE` behind its extreme."""
     zero = jnp.zeros_like(partition.scale)

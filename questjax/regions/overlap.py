@@ -11,8 +11,7 @@ from questjax.cells.partition import Pair, Partition
 from questjax.cells.room import USUAL_CELLS
 from questjax.regions import derivatives
 from questjax.regions.search import Solution
-from questjax.runtime import host
-from questjax.runtime.compiling import compiled
+from questjax.runtime import host, stage
 from questjax.runtime.stacks import padded
 
 Affinity = Callable[[Array, Array], Array]
@@ -45,7 +44,7 @@ def paired(p: Partition, q: Partition) -> Pair:
     return _paired(p, q, capacity=USUAL_CELLS if fits else most)
 
 
-@compiled("capacity")
+@stage("capacity")
 def _paired(p: Partition, q: Partition, *, capacity: int) -> Pair:
     return p.cells.paired(p, q, capacity)
 

@@ -23,9 +23,8 @@ from questjax.cells.partition import Accuracy
 from questjax.densities import mixtures, structure
 from questjax.densities.arguments import as_float, require
 from questjax.densities.structure import Shape, is_distribution
-from questjax.runtime import host, trees
+from questjax.runtime import host, stage, trees
 from questjax.runtime.batching import Rows, map_items, map_rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.rehearsal import rehearsed
 from questjax.runtime.tangents import no_derivative, warn_of_derivative
 
@@ -69,7 +68,7 @@ def staged(*static: str) -> Callable[[F], F]:
     """Run a function on the host if its arguments allow, and else as one program."""
 
     def decorate(function: F) -> F:
-        program = compiled(*static)(function)
+        program = stage(*static)(function)
 
         @functools.wraps(function)
         def call(*args: Any, **settings: Any) -> Any:

@@ -16,8 +16,7 @@ from questjax.cells.base import Cut, clip
 from questjax.cells.partition import Partition
 from questjax.regions import curve
 from questjax.regions.curve import TIE, WIDE, Bracket, Knot, rise
-from questjax.runtime import fusion, loops
-from questjax.runtime.compiling import compiled
+from questjax.runtime import fusion, loops, stage
 
 # How close a probe must come to α at the usual resolution. Intervals err by about that much, and
 # volumes by far less.
@@ -67,7 +66,7 @@ def solve(
     return _solve(partition.replace(source=None), alpha, tolerance, bracket, whole, slack)
 
 
-@compiled()
+@stage()
 def _solve(
     partition: Partition,
     alpha: Array,

@@ -14,8 +14,7 @@ from questjax.regions import curve, derivatives, search
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.refinement import Estimate, neighbours, refine
 from questjax.regions.search import Solution
-from questjax.runtime import fusion, host, loops
-from questjax.runtime.compiling import compiled
+from questjax.runtime import fusion, host, loops, stage
 from questjax.runtime.stacks import Stack, padded
 
 # A region's volume or mass must be this many times what floats were too coarse to describe.
@@ -46,7 +45,7 @@ class Area(NamedTuple):
     whole: Array
 
 
-@compiled()
+@stage()
 def volume(partition: Partition, alpha: Array, solution: Solution) -> Array:
     """The volume of a solved region."""
     known = is_possible(partition, alpha) & _is_fine(partition, solution.knot)
@@ -93,7 +92,7 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
     return _area(partition, start, trim, AREA_TOLERANCE / resolution**2.5, capacity=capacity)
 
 
-@compiled()
+@stage()
 def _start(partition: Partition, trim: Any) -> Knot:
     """The knot at which the cells or the integral end, and two more from which to extrapolate."""
     first = jnp.maximum(partition.tail, trim)
@@ -103,7 +102,7 @@ def _start(partition: Partition, trim: Any) -> Knot:
     return knots._replace(level=cuts.low)
 
 
-@compiled("capacity")
+@stage("capacity")
 def _area(
     partition: Partition, start: Knot, trim: Array, tolerance: float, *, capacity: int
 ) -> Area:
@@ -149,7 +148,7 @@ def area_beyond(partition: Partition, knots: Stack[Knot]) -> Array:
     return fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
 
 
-@compiled()
+@stage()
 def integrated_volume(partition: Partition, area: Area, trim: Any = 0.0) -> Array:
     """The integrated volume in the user's units."""
     knots, whole = area.knots, area.whole

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from questjax.runtime import devices, host, threads
+from questjax.runtime import devices, host, rehearsal, threads
 from questjax.runtime.devices import Shape
 from questjax.runtime.tangents import no_derivative
 
@@ -67,6 +67,41 @@ def chunk_size(cells: int) -> int:
 def rounded_up(count: int) -> int:
     """The length to which an axis of `count` entries is padded: 1, 2, 3, 5, 10, 20, 40, …"""
     return count if count <= 3 else int(USUAL_COUNT * 2.0 ** math.ceil(math.log2(count / 10)))
+
+
+class RowSize(NamedTuple):
+    """The cells that a row usually needs, and the most that it may."""
+
+    usual: int
+    most: int
+
+
+def padded_length(count: int) -> int:
+    """The length to give an axis of `count` entries, so that like counts share their programs."""
+    return count if host.is_compiling() else rounded_up(count)
+
+
+def over_rows(work: Callable[..., T], shape: Shape, *args: Any, size: RowSize) -> T:
+    """`work(rows, *args)` over a batch of `shape`, a chunk at a time. See `map_rows`."""
+    chunk = chunk_size(size.usual if host.is_plain(args) else size.most)
+    return host.to_device(rehearsal.rehearsed(lambda: map_rows(work, shape, *args, chunk=chunk)))
+
+
+def shortcut(applies: Any, quick: Callable[[], T], general: Callable[[], T]) -> T:
+    """`general()`, or else `quick()` if that is known to give the same in every row."""
+    return quick() if host.is_plain(applies) and np.all(np.asarray(applies)) else general()
+
+
+def escalate(attempt: Callable[[Any], tuple[T, Any]], *efforts: Any) -> T:
+    """The result of `attempt(effort)`, which also says in which rows the effort was enough.
+
+    A plain call takes the first that is enough for all. A program can't look, and takes the last.
+    """
+    for effort in () if host.is_compiling() else efforts[:-1]:
+        result, enough = attempt(effort)
+        if host.is_plain(enough) and np.all(np.asarray(enough)):
+            return result
+    return attempt(efforts[-1])[0]
 
 
 def map_rows(work: Callable[..., T], shape: Shape, *args: Any, chunk: int) -> T:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.runtime import cache, fusion, host, rehearsal, threads, trees
+from questjax.runtime import cache, fusion, host, interpreting, rehearsal, threads, trees
 from questjax.runtime.fingerprints import fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,7 +34,7 @@ _alone = threading.Lock()
 _compilers = threading.Semaphore(threads.cores())
 
 
-def compiled(*static: str, small_loops: bool = True) -> Callable[[F], F]:
+def stage(*static: str, small_loops: bool = True) -> Callable[[F], F]:
     """Like `jit` with the keywords `static`, but a plain call's program outlives the process.
 
     Within another program the function is simply traced. It closes over a distribution that is no
@@ -65,6 +65,31 @@ def compiled(*static: str, small_loops: bool = True) -> Callable[[F], F]:
             if (program := programs.get(key)) is None:
                 program = programs.setdefault(key, _Program(function, key, small_loops))
             return program(leaves)
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def interpreted(*static: str) -> Callable[[F], F]:
+    """A stage that compiles nothing in a plain call on a CPU, whatever its arguments' shapes."""
+
+    def decorate(function: F) -> F:
+        names = list(inspect.signature(function).parameters)
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def flat(settings: Any, arguments: Any) -> Any:
+            return trees.packed(function(**trees.unpacked(arguments), **dict(settings)))
+
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            if not host.is_plain((args, keywords)):
+                return function(*args, **keywords)
+            arguments = dict(zip(names, args, strict=False)) | keywords
+            settings = tuple((k, arguments.pop(k)) for k in static if k in arguments)
+            traced = flat.trace(settings, arguments := trees.packed(arguments))
+            results = interpreting.evaluate(traced.jaxpr, jax.tree.leaves(arguments))
+            return trees.unpacked(host.to_device(jax.tree.unflatten(traced.out_tree, results)))
 
         return call  # type: ignore[return-value]
 
@@ -191,3 +216,20 @@ def _options() -> dict[str, Any]:
     if are_known(SMALL_LOOP_OPTIONS):
         return SMALL_LOOP_OPTIONS
     return {name: value for name, value in SMALL_LOOP_OPTIONS.items() if are_known({name: value})}
+
+
+def pipeline(*static: str) -> Callable[[F], F]:
+    """A function that only calls stages and `runtime`: as Python if plain, else as one program."""
+
+    def decorate(function: F) -> F:
+        program = stage(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **settings: Any) -> Any:
+            if not (host.is_plain(args) and all(map(np.size, trees.leaves(args)))):
+                return program(*args, **settings)
+            return host.to_device(rehearsal.rehearsed(lambda: function(*args, **settings)))
+
+        return call  # type: ignore[return-value]
+
+    return decorate

@@ -4,6 +4,7 @@ JAX compiles even a reshape anew for each shape. So outside a compiled program a
 with NumPy, and the same lines work with `jax.numpy` under `jit`, `vmap` and `grad`.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,17 @@ def are_at_hand(leaves: list[Any]) -> bool:
         if getattr(leaf, "committed", False) and leaf.devices() != {jax.local_devices()[0]}:
             return False
     return jax.sharding.get_abstract_mesh().empty
+
+
+def if_known(value: Any, look: Callable[[Any], T], otherwise: Any = None) -> T:
+    """`look(value)` with NumPy arrays, or `otherwise` if any is a placeholder.
+
+    This is the one way to see a user's arguments: to check them, or to take from them what a cast
+    would lose.
+    """
+    if is_traced(value):
+        return otherwise
+    return look(jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value))
 
 
 def namespace(*values: Any) -> Any:

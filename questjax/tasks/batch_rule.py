@@ -22,8 +22,8 @@ from questjax.densities import structure
 from questjax.densities.arguments import as_float
 from questjax.measures import theta as thetas
 from questjax.regions import queries
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.host import is_traced
 from questjax.tasks.clusters import new_centres
 
@@ -137,7 +137,7 @@ def _theta_and_variances(members: Distribution) -> tuple[Array, Array]:
     return queries.map_densities(work, (rows,), members, chunk=chunk, own=((count,),))
 
 
-@compiled("batch", small_loops=False)
+@stage("batch", small_loops=False)
 def _next_batch(
     key: Array, theta: Array, variances: Array | None, x: Array, labelled: Array, *, batch: int
 ) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 from questjax.densities.arguments import as_float, common_shape
 from questjax.densities.evaluation import log_density
 from questjax.regions.modes import mode
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 __all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]
 
@@ -61,7 +61,7 @@ def aurc(score: ArrayLike, loss: ArrayLike) -> Float[np.ndarray, "*batch"]:
     return np.asarray(np.trapezoid(retention_curve(score, loss), RETENTIONS))
 
 
-@compiled()
+@stage()
 def _log_ratio(p: Distribution, y: Array, other: Array) -> Array:
     common_shape(truth=y.shape, prediction=other.shape)
     if p.event_shape and other.shape[-1:] != p.event_shape:

@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.densities.evaluation import log_density
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 __all__: list[str] = []
 
@@ -20,7 +20,7 @@ POINTS = 257
 # Peaks tie if their log densities are this close: above float32's rounding, and no real lead.
 TIE = 1e-4
 
-_log_density = compiled()(log_density)
+_log_density = stage()(log_density)
 
 
 def tied_modes(p: Distribution) -> Float[np.ndarray, "point row"]:

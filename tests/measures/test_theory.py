@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import questjax as qj
 from questjax.measures.orderings import ALPHAS
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 
 seeds = st.integers(0, 2**32 - 2)
 # The engine's stated accuracy, allowed on the wrong side of a weak inequality.
@@ -38,7 +38,7 @@ def two_peaks(weight, apart, scale, other_scale):
     return qj.GaussianMixture(*(np.stack(pair, -1).astype(float) for pair in pairs))
 
 
-@compiled()
+@stage()
 def _measure(theta, truth_scale, max_penalty):
     members = dist.Normal(theta[..., 0], jnp.exp(theta[..., 1]))
     u = qj.uncertainty(members, dist.Normal(0.0, truth_scale), max_penalty=max_penalty)

@@ -17,8 +17,7 @@ from compilations import compilations
 from numpy.testing import assert_allclose
 
 from questjax.cells.line.curved import log_sinhc
-from questjax.runtime import cache, fingerprints, trees
-from questjax.runtime.compiling import compiled
+from questjax.runtime import cache, fingerprints, stage, trees
 
 
 @pytest.fixture
@@ -31,7 +30,7 @@ def is_compiled_anew(size=3):
     """Call a small function of ours with nothing in memory, as a new process would."""
     d = np.linspace(0.1, 1, size)
     with compilations() as names:
-        got = compiled()(log_sinhc)(d**2)
+        got = stage()(log_sinhc)(d**2)
     assert_allclose(got, np.log(np.sinh(d / 2) / (d / 2)), rtol=1e-4)
     return any("log_sinhc" in name for name in names)
 

@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import questjax as qj
-from questjax.runtime import fusion
-from questjax.runtime.compiling import compiled
+from questjax.runtime import fusion, stage
 from questjax.runtime.hoisting import hoisted
 from questjax.runtime.rehearsal import rehearsed
 
@@ -70,7 +69,7 @@ def test_padded_members_give_what_a_traced_call_does_with_none():
 
 
 def test_a_function_is_traced_once_for_each_kind_of_argument():
-    @compiled("power")
+    @stage("power")
     @chex.assert_max_traces(2)
     def raised(p, *, power):
         return dist.Normal(p.loc**power, p.scale)
@@ -81,7 +80,7 @@ def test_a_function_is_traced_once_for_each_kind_of_argument():
 
 
 def test_a_rehearsal_hides_no_fault_and_leaks_no_zeros():
-    doubled = compiled()(lambda x: 2 * x)
+    doubled = stage()(lambda x: 2 * x)
 
     def work():
         if not np.asarray(result := doubled(np.ones(2))).all():
@@ -144,7 +143,7 @@ def test_programs_that_call_back_run_one_at_a_time():
             meeting.reset()
         return 2 * np.asarray(x)
 
-    @compiled()
+    @stage()
     def doubled(x):
         return jax.pure_callback(on_host, x, x)
 

@@ -10,8 +10,8 @@ from questjax.cells import integrand, landmarks, room
 from questjax.cells.line import stepping
 from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
 from questjax.densities import structure
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 
 # A factor on the resolution of a density that may have poles and heavy tails, if four figures are
 # wanted. At half the usual resolution it is 1.
@@ -35,7 +35,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
     return room.with_room(lay, p, rows, accuracy.resolution)
 
 
-@compiled("rows", "effort", "rules")
+@stage("rows", "effort", "rules")
 def _partition(
     p: Distribution, accuracy: Accuracy, *, rows: Rows, effort: room.Effort, rules: Any
 ) -> tuple[Partition, room.Shortage]:

@@ -23,9 +23,8 @@ from questjax.cells.partition import Accuracy, Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import ellipses, structure
 from questjax.densities.ellipses import Ellipses
-from questjax.runtime import batching, fusion, host, loops
+from questjax.runtime import batching, fusion, host, loops, stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.stacks import Stack
 from questjax.runtime.trees import STATIC, record
 
@@ -101,7 +100,7 @@ def _points_each(p: Distribution, resolution: float) -> int:
     return 1 << round(math.log2(max(points / count, FEWEST_PER_COMPONENT)))
 
 
-@compiled("rows", "each")
+@stage("rows", "each")
 def _partition(p: Distribution, *, rows: Rows, each: int) -> tuple[Partition, Array]:
     density = ellipses.ellipses(p, rows.shape, rows.dtype)
     fixed = lax.stop_gradient(density)

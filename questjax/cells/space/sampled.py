@@ -21,8 +21,8 @@ from questjax.cells.partition import Accuracy, Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import ellipses, structure
 from questjax.densities.evaluation import log_density
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.lapack import without_lapack
 from questjax.runtime.stacks import Stack, padded
 from questjax.runtime.trees import record
@@ -70,7 +70,7 @@ def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Part
     return _of_lattices(p, rows=rows.alike, each=padded(math.ceil(points)))
 
 
-@compiled("rows", "count")
+@stage("rows", "count")
 def of_draws(p: Distribution, key: Array | None, *, rows: Rows, count: int) -> Partition:
     """Each of at least `count` draws stands for the same mass. `key` holds a key's data."""
     count = padded(count)
@@ -80,7 +80,7 @@ def of_draws(p: Distribution, key: Array | None, *, rows: Rows, count: int) -> P
     return _summarised(p, rows, y, log_width, DRAWS_OUTSIDE / count)
 
 
-@compiled("rows", "each")
+@stage("rows", "each")
 def _of_lattices(p: Distribution, *, rows: Rows, each: int) -> Partition:
     return _summarised(p, rows, *_lattices(p, rows, each), space.LATTICE_FLOOR)
 

@@ -19,8 +19,8 @@ from questjax.densities.draws.inputs import Draws, floats
 from questjax.densities.draws.rows import Sorted
 from questjax.densities.draws.sample import Sample, Tally, describe
 from questjax.densities.draws.smoothing import NARROWEST, smooth
+from questjax.runtime import stage
 from questjax.runtime.batching import Rows, map_rows
-from questjax.runtime.compiling import compiled
 from questjax.runtime.host import is_plain, namespace
 
 # The most rows in a chunk, and the most draws: on a CPU what stays in the cache, elsewhere what
@@ -104,7 +104,7 @@ def _chunk(ordered: Sorted) -> Estimate:
     return Estimate(ordered.origin, ordered.unit, offsets, density, ends, *needles, ordered.whole)
 
 
-@compiled()
+@stage()
 def _tallied_chunk(ordered: Sorted) -> tuple[Array, Array, Tally, Array]:
     def row(row: Sorted) -> tuple[Array, Array, Tally, Array]:
         ends = _ends(row)
@@ -113,12 +113,12 @@ def _tallied_chunk(ordered: Sorted) -> tuple[Array, Array, Tally, Array]:
     return jax.vmap(row)(ordered)
 
 
-@compiled()
+@stage()
 def _smoothed_chunk(offsets: Array, tally: Tally, is_lost: Array) -> tuple[Array, Array]:
     return jax.vmap(_smoothed)(offsets, tally, is_lost)
 
 
-@compiled()
+@stage()
 def _tied_chunk(ordered: Sorted, counting: Any) -> Estimate:
     return jax.vmap(_tied_row, (0, None))(ordered, counting)
 

@@ -19,7 +19,7 @@ from questjax.densities.draws.inputs import Bounds
 from questjax.densities.joint import cleaning, kernels, matching
 from questjax.densities.joint.kernels import MOST_IMAGES
 from questjax.densities.ordered import Ordered
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 from questjax.runtime.host import namespace, to_device
 from questjax.runtime.tangents import no_derivative
 
@@ -132,7 +132,7 @@ class JointKernelDensity(Ordered):
         return _sample(self, key, sample_shape=tuple(sample_shape))
 
 
-@compiled(small_loops=False)
+@stage(small_loops=False)
 def _log_prob(p: JointKernelDensity, y: Array) -> Array:
     level = _level(p, y)
     outside = ((y < p.low) | (y > p.high) | jnp.isinf(y)).any(-1)
@@ -172,7 +172,7 @@ def _correction(p: JointKernelDensity, level: Array) -> Array:
     return p.corrections[..., 0] + (along * jnp.diff(p.corrections)).sum(-1)
 
 
-@compiled("sample_shape", small_loops=False)
+@stage("sample_shape", small_loops=False)
 def _sample(p: JointKernelDensity, key: Array, sample_shape: tuple[int, ...]) -> Array:
     """Draws from the folded kernels, each accepted in proportion to its correction."""
     p = lax.stop_gradient(p)

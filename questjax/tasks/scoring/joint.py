@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution
 
 import questjax as qj
 from questjax.models import Fitted
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 from questjax.tasks.calibration import MIN_LEVEL, TIE_SLACK
 from questjax.tasks.scoring.blocks import Columns, in_blocks
 from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
@@ -112,6 +112,6 @@ def _regions(members: Distribution, level: float, resolution: float) -> dict:
     return {"volume": region.volume, "floor": np.log(region.threshold)}
 
 
-@compiled()
+@stage()
 def _heights(members: Distribution, y: jax.Array) -> dict:
     return {"height": qj.predictive(members).log_prob(y)}

@@ -6,7 +6,7 @@ from contourpy import contour_generator
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.runtime.compiling import compiled
+from questjax.runtime import stage
 from questjax.tasks.scoring.outcomes import rounding_scale
 
 # Draws show where the region lies. An island with 0.2 % of the mass gets about eight.
@@ -51,13 +51,13 @@ def _lines(values: np.ndarray) -> np.ndarray:
     return np.sort(np.append(even, np.quantile(values, np.linspace(0, 1, LINES))))
 
 
-@compiled()
+@stage()
 def _draws(members: Distribution) -> tuple[jax.Array, jax.Array]:
     p = qj.predictive(members)
     draws = p.sample(jax.random.key(0), (DRAWS,))
     return draws, p.log_prob(draws)
 
 
-@compiled()
+@stage()
 def _heights(members: Distribution, points: jax.Array) -> jax.Array:
     return qj.predictive(members).log_prob(points)
