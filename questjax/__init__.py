@@ -3,10 +3,12 @@
 from questjax.cells.landmarks import Landmarks, landmarks
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.densities.joint.density import JointKernelDensity
-from questjax.densities.kernel import KernelDensity
 from questjax.densities.predictive import predictive
 from questjax.densities.skew_normal import SkewNormal
+from questjax.draws.joint.density import JointKernelDensity
+from questjax.draws.line.density import KernelDensity
+from questjax.draws.regions import hdr_of_draws
+from questjax.draws.summary import summary
 from questjax.measures.monte_carlo import monte_carlo_volume
 from questjax.measures.orderings import (
     decreasing_rearrangement,
@@ -20,9 +22,7 @@ from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.posterior.members import posterior_members
-from questjax.posterior.summary import summary
 from questjax.posterior.volume import integrated_posterior_volume, posterior_volume
-from questjax.regions.draws import hdr_of_draws
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.levels import hdr_level
 from questjax.regions.modes import mode, modes

@@ -12,13 +12,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis
-from questjax.densities.joint.cleaning import NoDensityError
-from questjax.densities.joint.density import JointKernelDensity
+from questjax.draws import containers, inputs
+from questjax.draws.containers import Axis
+from questjax.draws.joint.cleaning import NoDensityError
+from questjax.draws.joint.density import JointKernelDensity
+from questjax.draws.regions import Margin, margin
 from questjax.plot.densities import MAX_BARS, fill_levels, mesh_over, view
 from questjax.plot.style import BLACK, GREY, region_name, shades
-from questjax.regions.draws import Margin, margin
 from questjax.regions.queries import check_alpha
 
 MAX_SCALARS = 16

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from questjax.densities.draws.sample import ON_LATTICE
-from questjax.densities.joint.kernels import DRAWS_PER_DIMENSION, folded
+from questjax.draws.joint.kernels import DRAWS_PER_DIMENSION, folded
+from questjax.draws.line.sample import ON_LATTICE
 
 # A value off a lattice is an atom if it has this share of the weight and this many draws.
 ATOM_SHARE = 0.05

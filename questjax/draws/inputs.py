@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from questjax.densities.arguments import common_shape, is_traced, require
-from questjax.densities.draws.containers import numbers
+from questjax.draws.containers import numbers
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from questjax.densities.draws.sample import Sample
+from questjax.draws.line.sample import Sample
 
 # There are few numbers of cells, since the engine is compiled for each.
 CELLS = (64, 96, 128, 192, 256, 384)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import questjax as qj
-from questjax.densities.draws.containers import draws_last, scalars
+from questjax.draws.containers import draws_last, scalars
 
 DRAWS = np.random.default_rng(0).normal([0, 10, 20], [1, 2, 3], (4, 250, 3))
 FLAT = DRAWS.reshape(-1, 3)

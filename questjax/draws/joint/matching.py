@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from questjax.densities.joint import kernels
-from questjax.densities.joint.kernels import Kernels
+from questjax.draws.joint import kernels
+from questjax.draws.joint.kernels import Kernels
 
 # The correction to the log density is linear between the thresholds of the regions of these α.
 ALPHAS = np.array([0.003, 0.03, 0.12, 0.35, 0.7, 0.97])

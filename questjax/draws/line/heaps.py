@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from questjax.densities.draws.rows import Sorted, capacity
-from questjax.densities.draws.sample import FLOATS, Sample
-from questjax.densities.draws.smoothing import NARROWEST
+from questjax.draws.line.rows import Sorted, capacity
+from questjax.draws.line.sample import FLOATS, Sample
+from questjax.draws.line.smoothing import NARROWEST
 
 # A heap has twice the draws of the values near it and this many more, times the factor by which a
 # sampler's repeats raise the noise. The runs of such a sampler then seldom pass for one.

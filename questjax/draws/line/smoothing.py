@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from questjax.densities.draws import peaks
-from questjax.densities.draws.sample import Tally
+from questjax.draws.line import peaks
+from questjax.draws.line.sample import Tally
 
 # Bandwidths in cells. Passes at the widest always apply, and each removes most of the last one's
 # bias; the narrower ones apply only where the draws demand them.

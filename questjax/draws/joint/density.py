@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from questjax.densities.arguments import common_shape, is_traced
-from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis
-from questjax.densities.draws.inputs import Bounds
-from questjax.densities.joint import cleaning, kernels, matching
-from questjax.densities.joint.kernels import MOST_IMAGES
 from questjax.densities.ordered import Ordered
+from questjax.draws import containers, inputs
+from questjax.draws.containers import Axis
+from questjax.draws.inputs import Bounds
+from questjax.draws.joint import cleaning, kernels, matching
+from questjax.draws.joint.kernels import MOST_IMAGES
 from questjax.runtime import stage
 from questjax.runtime.host import namespace, to_device
 from questjax.runtime.tangents import no_derivative

@@ -8,12 +8,12 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from questjax.densities.arguments import is_traced, require
-from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis
-from questjax.densities.draws.estimate import Estimate, estimate
-from questjax.densities.draws.inputs import Bounds, Draws
-from questjax.densities.draws.smoothing import NARROWEST
-from questjax.densities.kernel import on_nodes
+from questjax.draws import containers, inputs
+from questjax.draws.containers import Axis
+from questjax.draws.inputs import Bounds, Draws
+from questjax.draws.line.density import on_nodes
+from questjax.draws.line.estimate import Estimate, estimate
+from questjax.draws.line.smoothing import NARROWEST
 from questjax.regions.hdr import Region, hdr
 from questjax.regions.queries import check_alpha
 from questjax.runtime.host import namespace, to_device

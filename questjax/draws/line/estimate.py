@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from questjax.densities.draws import heaps, nodes, rows
-from questjax.densities.draws.inputs import Draws, floats
-from questjax.densities.draws.rows import Sorted
-from questjax.densities.draws.sample import Sample, Tally, describe
-from questjax.densities.draws.smoothing import NARROWEST, smooth
+from questjax.draws.inputs import Draws, floats
+from questjax.draws.line import heaps, nodes, rows
+from questjax.draws.line.rows import Sorted
+from questjax.draws.line.sample import Sample, Tally, describe
+from questjax.draws.line.smoothing import NARROWEST, smooth
 from questjax.runtime import stage
 from questjax.runtime.batching import Rows, map_rows
 from questjax.runtime.host import is_plain, namespace

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from questjax.densities.draws.sorting import sort_rows
+from questjax.draws.line.sorting import sort_rows
 
 
 @pytest.mark.parametrize(

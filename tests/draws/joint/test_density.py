@@ -164,6 +164,6 @@ def test_bad_input_is_named(columns, options, message):
 def test_too_few_draws_or_too_many_peaks_are_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match="too few"):
         qj.JointKernelDensity(np.transpose([X[:12], Y[:12]]))
-    monkeypatch.setattr("questjax.densities.joint.kernels.MOST_KERNELS", 2)
+    monkeypatch.setattr("questjax.draws.joint.kernels.MOST_KERNELS", 2)
     with pytest.warns(UserWarning, match="more detail than 2 kernels"):
         qj.JointKernelDensity(draws_of(peaks, 400))

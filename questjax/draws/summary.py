@@ -7,9 +7,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from scipy import linalg
 
-from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis, Scalars
-from questjax.regions.draws import Margin, margin
+from questjax.draws import containers, inputs
+from questjax.draws.containers import Axis, Scalars
+from questjax.draws.regions import Margin, margin
 from questjax.regions.queries import check_alpha
 
 if TYPE_CHECKING:

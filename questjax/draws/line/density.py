@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from questjax.densities.arguments import require
-from questjax.densities.draws import containers, inputs
-from questjax.densities.draws.containers import Axis
-from questjax.densities.draws.estimate import estimate
-from questjax.densities.draws.inputs import Bounds
 from questjax.densities.grid import GridDensity
+from questjax.draws import containers, inputs
+from questjax.draws.containers import Axis
+from questjax.draws.inputs import Bounds
+from questjax.draws.line.estimate import estimate
 from questjax.runtime import host
 
 # The share of the draws' range by which the rounding of a float32 origin may move the nodes.

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from questjax.densities.draws.inputs import Draws, floats
-from questjax.densities.draws.sorting import sort_rows
+from questjax.draws.inputs import Draws, floats
+from questjax.draws.line.sorting import sort_rows
 from questjax.runtime.host import namespace
 
 # All shorter rows share one program.

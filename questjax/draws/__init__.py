@@ -1,0 +1,1 @@
+"""All that starts from samples: their containers, density estimates, regions and summaries."""
