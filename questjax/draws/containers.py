@@ -11,27 +11,34 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from questjax.densities.arguments import is_traced
+from questjax.runtime import if_known
 
 Axis = int | str | Sequence[int | str] | None
 
-# xarray's dimensions that run over draws. Chains come first, so that each stays in one stretch.
-DRAW_DIMENSIONS = ("chain", "draw", "sample")
+# What numbers the draws and the chains, as ArviZ, Stan and R write it. The last sorts first.
+COUNTERS = ("draw", "draw__", "iter__", ".draw", ".iteration", "chain", "chain__", ".chain")
+# Names of weights. As a variable's name only R's, with its dot, is surely no parameter.
+WEIGHTS = ("weight", "weights")
+LOG_WEIGHTS = (".log_weight", "log_weight", "log_weights", "log_w", "logw", "logwt")
+# Weights that leave the draws this share of their effective number change little.
+NEARLY_EQUAL = 0.9
 
 
 class Scalars(NamedTuple):
-    """The draws of named quantities, one scalar to a row."""
+    """The draws of named quantities."""
 
-    labels: list[Hashable]  # such as "w[0]"
-    variables: list[Hashable]  # such as "w"
-    values: list[Any]  # an array (scalar, draw) for each variable, in its own type
+    names: list[Hashable]  # such as "w"
+    values: list[Any]  # an array (..., draw) for each name, in its own type
+    owners: list[Hashable]  # the name of each scalar's variable
+    labels: list[Hashable]  # of each scalar, such as "w[0]"
     weights: Any
+    order: Any  # an index that puts the draws chain after chain, as they were sampled
 
-    def stacked(self) -> Any:
-        return (jnp if is_traced(self.values) else np).concatenate(self.values)
+    def matrices(self) -> list[Any]:
+        return [a.reshape(math.prod(a.shape[:-1]), a.shape[-1]) for a in self.values]
 
     def rows(self) -> list[Any]:
-        return [row for variable in self.values for row in variable]
+        return [row for matrix in self.matrices() for row in matrix]
 
     def bounds(self, named: Any) -> list[Any]:
         """The pair of bounds of each scalar, from pairs by label, by variable or in order."""
@@ -43,22 +50,23 @@ class Scalars(NamedTuple):
                     f"or list a pair for each of the {len(self.labels)} scalars"
                 )
             return named
-        if unknown := [name for name in named if name not in self.labels + self.variables]:
+        if unknown := [name for name in named if name not in self.labels + self.owners]:
             raise ValueError(f"bounds has names that draws lack: {unknown}")
         return [
             named.get(label, named.get(variable))
-            for label, variable in zip(self.labels, self.variables, strict=True)
+            for label, variable in zip(self.labels, self.owners, strict=True)
         ]
 
 
 def numbers(value: Any, name: str) -> Any:
-    """`value` as a real array, on the host unless it is traced. Missing entries are NaN."""
+    """`value` as a real array, of NumPy's if it is known. Missing entries are NaN."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     elif _is_nullable(value):
         value = value.to_numpy(float, na_value=np.nan) if value.hasnans else value.to_numpy()
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = if_known(value, np.asarray)
+        array = jnp.asarray(value) if array is None else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
@@ -66,80 +74,108 @@ def numbers(value: Any, name: str) -> Any:
     return array.astype(np.int32) if array.dtype == bool else array
 
 
+def effective_size(weights: np.ndarray) -> np.ndarray:
+    """Kish's number of equal draws that are worth as much as those on the last axis."""
+    weights = weights / weights.max(-1, keepdims=True)
+    return weights.sum(-1) ** 2 / (weights**2).sum(-1)
+
+
+def variables(draws: Any) -> tuple[dict[Any, Any], Any]:
+    """Each variable with its draws first, chain after chain, and the weights that they carry."""
+    found = scalars(draws)
+    arrays = (a[..., found.order].transpose(-1, *range(a.ndim - 1)) for a in found.values)
+    weights = None if found.weights is None else found.weights[found.order]
+    return dict(zip(found.names, arrays, strict=True)), weights
+
+
 def draws_last(draws: Any, weights: Any, axis: Axis, default: int = -1) -> tuple[Any, Any]:
     """Draws and weights as arrays whose last axis runs over the draws.
 
     `default` is that axis in a plain array, whose weights then have their draws last already.
     """
-    if _is_named(draws):
+    if isinstance(draws, Mapping) or _is_frame(draws) or _is_sampler(draws):
         found = scalars(draws, weights, axis)
-        return found.stacked(), found.weights
-    if hasattr(draws, "dims") and hasattr(weights, "dims"):
-        weights = _by_dimension(weights, draws)
-        axis = _draw_dimensions(draws) or default if axis is None else axis
-    axis = _draw_dimensions(draws) or None if axis is None else axis
-    array = numbers(draws, "draws")
-    weights = None if weights is None else numbers(weights, "weights")
+        stacked = if_known(found.matrices(), np.concatenate)
+        return jnp.concatenate(found.matrices()) if stacked is None else stacked, found.weights
+    array, dims = numbers(draws, "draws"), getattr(draws, "dims", ())
     if array.ndim < -default:
-        return array, weights
-    axes = _axes(default if axis is None else axis, getattr(draws, "dims", ()), array.shape)
-    if weights is not None and axis is not None:
-        weights = _weights_last(weights, array.shape, axes)
+        return array, None
+    axis = _draw_dimensions(draws) or None if axis is None else axis
+    axes = _axes(default if axis is None else axis, dims, array.shape)
+    if weights is None:
+        weights = _carried(_coordinates(draws, [dims[i] for i in axes if dims]))
+    if dims and hasattr(weights, "dims"):
+        weights, axis = _by_coordinate(weights, draws, dims), axes
+    if weights is not None:
+        weights = numbers(_by_index(weights, draws), "weights")
+        weights = weights if axis is None else _weights_last(weights, array.shape, axes)
     return _merged(array, axes), weights
 
 
 def scalars(draws: Any, weights: Any = None, axis: Axis = None) -> Scalars:
     """Every scalar in `draws`. A plain variable has its draws on the first axis."""
-    variables = _variables(draws, axis)
-    if not variables:
-        raise ValueError("draws hold no variable")
-    found = Scalars([], [], [], None)
-    for name, variable in variables:
+    doubtful = () if _is_sampler(draws) else LOG_WEIGHTS + WEIGHTS * _is_frame(draws)
+    draws, axis = _opened(draws, axis)
+    found, plain = Scalars([], [], [], [], None, slice(None)), {}
+    draw_dims: list[str] = []
+    for name, variable in _items(draws):
         array, dims = numbers(variable, f"draws[{name!r}]"), getattr(variable, "dims", ())
-        own = _draw_dimensions(variable) or 0 if axis is None or _is_frame(draws) else axis
-        axes = _axes(own, dims, array.shape)
+        axes = _axes(_draw_dimensions(variable) or 0 if axis is None else axis, dims, array.shape)
+        draw_dims = [dims[i] for i in axes if dims]
         ticks = [
             variable[dims[i]].values if dims else range(size)
             for i, size in enumerate(array.shape)
             if i not in axes
         ]
-        labels = [
-            f"{name}[{', '.join(map(str, index))}]" if index else name
-            for index in itertools.product(*ticks)
-        ]
-        found.labels.extend(labels)
-        found.variables.extend([name] * len(labels))
         array = _merged(array, axes)
-        found.values.append(array.reshape(len(labels), array.shape[-1]))
-    counts = {name: a.shape[-1] for (name, _), a in zip(variables, found.values, strict=True)}
+        if not ticks:
+            plain[name] = array
+        if name != LOG_WEIGHTS[0]:
+            found.names.append(name)
+            found.values.append(array)
+            for index in itertools.product(*ticks):
+                found.owners.append(name)
+                found.labels.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+    if not found.names:
+        raise ValueError("draws hold no variable")
+    counts = {name: a.shape[-1] for name, a in zip(found.names, found.values, strict=True)}
     if len(set(counts.values())) > 1:
         raise ValueError(f"the variables of draws differ in their number of draws: {counts}")
+
+    coordinates = _coordinates(variable if draw_dims else draws, draw_dims)
     if weights is None:
-        return found
-    if hasattr(weights, "dims"):
-        weights = weights.transpose(*_draw_dimensions(weights), ...)
-    return found._replace(weights=numbers(weights, "weights").ravel())
+        weights = _carried(coordinates | {k: a for k, a in plain.items() if k == LOG_WEIGHTS[0]})
+    if weights is None:
+        if_known([(k, a) for k, a in plain.items() if k in doubtful], _refuse_doubtful)
+    elif draw_dims and hasattr(weights, "dims"):
+        weights = _by_coordinate(weights, variable, draw_dims)
+    if weights is not None:
+        weights = numbers(_by_index(weights, draws), "weights").ravel()
+    counters = [a for k in COUNTERS if (a := (coordinates | plain).get(k)) is not None]
+    order = if_known(counters, np.lexsort, found.order) if counters else found.order
+    return found._replace(weights=weights, order=order)
 
 
-def _variables(draws: Any, axis: Axis) -> list[tuple[Hashable, Any]]:
-    if hasattr(type(draws), "get_samples"):
+def _opened(draws: Any, axis: Axis) -> tuple[Any, Axis]:
+    """The variables within a sampler or ArviZ's data, or a frame with its draws in the rows."""
+    if _is_sampler(draws):
         if axis is not None:
             raise ValueError("axis does not apply to a sampler, which knows where its draws are")
         draws = draws.get_samples()
-    elif isinstance(draws, Mapping):
-        draws = getattr(draws, "posterior", draws)
-    if _is_frame(draws):
-        columns = (
-            draws.items() if hasattr(draws, "iloc") else ((c.name, c) for c in draws.get_columns())
-        )
-        if axis is None or axis in (0, -2):
-            return list(columns)
-        if axis not in (1, -1):
-            raise ValueError(f"axis of a frame must be 0 or 1, not {axis!r}")
-        rows = np.stack([numbers(column, f"draws[{name!r}]") for name, column in columns], -1)
-        return list(zip(getattr(draws, "index", range(len(rows))), rows, strict=True))
+    if not _is_frame(draws):
+        return getattr(draws, "posterior", draws) if isinstance(draws, Mapping) else draws, axis
+    if axis in (1, -1):
+        return draws.T if hasattr(draws, "iloc") else dict(enumerate(draws.to_numpy())), None
+    if axis not in (None, 0, -2):
+        raise ValueError(f"axis of a frame must be 0 or 1, not {axis!r}")
+    return draws, None
+
+
+def _items(draws: Any) -> Any:
     if isinstance(draws, Mapping):
-        return list(getattr(draws, "data_vars", draws).items())
+        return getattr(draws, "data_vars", draws).items()
+    if _is_frame(draws):
+        return draws.items() if hasattr(draws, "iloc") else draws.to_dict().items()
     name = getattr(draws, "name", None)
     return [("x" if name in (None, "") else name, draws)]
 
@@ -148,8 +184,8 @@ def _is_frame(draws: Any) -> bool:
     return any(hasattr(type(draws), method) for method in ("itertuples", "get_columns"))
 
 
-def _is_named(draws: Any) -> bool:
-    return isinstance(draws, Mapping) or _is_frame(draws) or hasattr(type(draws), "get_samples")
+def _is_sampler(draws: Any) -> bool:
+    return hasattr(type(draws), "get_samples")
 
 
 def _is_nullable(value: Any) -> bool:
@@ -159,15 +195,79 @@ def _is_nullable(value: Any) -> bool:
 
 
 def _draw_dimensions(draws: Any) -> tuple[str, ...]:
-    return tuple(name for name in DRAW_DIMENSIONS if name in getattr(draws, "dims", ()))
+    """Those along which `chain` and `draw` run, stacked or not. `sample` stands in for `draw`."""
+    if not hasattr(draws, "dims"):
+        return ()
+
+    known = {*draws.dims, *draws.indexes, *({"draw"} & {*draws.coords})}
+    chain, draw, sample = (draws[k].dims if k in known else () for k in ("chain", "draw", "sample"))
+    return tuple(dict.fromkeys(chain + (draw or sample)))
 
 
-def _by_dimension(weights: Any, draws: Any) -> Any:
-    """xarray's `weights` with the dimensions of `draws`, in their order."""
-    if extra := [name for name in weights.dims if name not in draws.dims]:
-        raise ValueError(f"weights have dimensions that draws lack: {extra}")
-    missing = {name: size for name, size in draws.sizes.items() if name not in weights.dims}
-    return weights.expand_dims(missing).transpose(*draws.dims)
+def _coordinates(draws: Any, dims: Sequence[str]) -> dict[Any, np.ndarray]:
+    """What labels each draw: the levels of pandas' index, or xarray's coordinates along `dims`."""
+    if hasattr(type(draws), "iloc"):
+        index = draws.index
+        return {k: index.get_level_values(i).to_numpy() for i, k in enumerate(index.names)}
+    sizes = {name: draws.sizes[name] for name in dims}
+    return {
+        name: draws[name].variable.to_base_variable().set_dims(sizes).values.ravel()
+        for name in COUNTERS + WEIGHTS + LOG_WEIGHTS
+        if name in dims
+        or (dims and name in draws.coords and set() < {*draws[name].dims} <= {*dims})
+    }
+
+
+def _carried(columns: Mapping[Any, Any]) -> Any:
+    """The weights among `columns`, or None."""
+    for name, column in columns.items():
+        if name in WEIGHTS + LOG_WEIGHTS:
+            return np.exp(column - column.max()) if name in LOG_WEIGHTS else column
+    return None
+
+
+def _refuse_doubtful(columns: list[tuple[Any, np.ndarray]]) -> None:
+    for name, column in columns:
+        with np.errstate(all="ignore"):
+            weights = _carried({name: column})
+            if weights.min() >= 0 and effective_size(weights) < NEARLY_EQUAL * len(weights):
+                raise ValueError(
+                    f"draws[{name!r}] may be their weights. If so, take it out of draws and pass "
+                    "weights=, not as logarithms. If it is a parameter, pass weights=np.ones(...)"
+                )
+
+
+def _by_index(weights: Any, draws: Any) -> Any:
+    """pandas' `weights` in the order of the index of `draws`."""
+    if not all(hasattr(type(each), "iloc") for each in (weights, draws)):
+        return weights
+    if weights.index.equals(draws.index):
+        return weights
+    if not (weights.index.is_unique and draws.index.isin(weights.index).all()):
+        raise ValueError(
+            "weights must have each label of the index of draws once; "
+            "to match them by position, pass weights.to_numpy()"
+        )
+    return weights.loc[draws.index]
+
+
+def _by_coordinate(weights: Any, draws: Any, dims: Sequence[str]) -> np.ndarray:
+    """xarray's `weights` at the coordinates of `draws`, broadcast to these dimensions of theirs."""
+
+    def differs(name: str) -> bool:
+        return name in draws.coords and not draws[name].variable.equals(weights[name].variable)
+
+    if any(differs(name) or name not in dims for name in weights.dims):
+        weights = weights.unstack()
+    # Positions stand in for the labels of weights that have none only where the draws are stacked.
+    wanted = [k for k in weights.dims if differs(k) and (k in weights.coords or k not in dims)]
+    try:
+        weights = weights.sel({k: draws[k].variable.to_base_variable() for k in wanted})
+        return np.broadcast_to(weights.variable.set_dims(dims), [draws.sizes[k] for k in dims])
+    except Exception as error:  # xarray and pandas have several kinds, with no common base
+        raise ValueError(
+            f"weights must have the dimensions and coordinates of the draws, {tuple(dims)}: {error}"
+        ) from None
 
 
 def _axes(axis: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> tuple[int, ...]:

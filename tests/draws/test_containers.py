@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import questjax as qj
-from questjax.draws.containers import draws_last, scalars
+from questjax.draws.containers import draws_last, scalars, variables
 
 DRAWS = np.random.default_rng(0).normal([0, 10, 20], [1, 2, 3], (4, 250, 3))
 FLAT = DRAWS.reshape(-1, 3)
@@ -25,6 +25,9 @@ HELD = {
     "xarray": (CHAINS, None),
     "xarray, turned": (CHAINS.transpose("draw", "school", "chain"), None),
     "xarray, stacked": (CHAINS.stack(sample=("chain", "draw")).T, None),
+    "xarray, stacked under any name": (CHAINS.stack(all=("chain", "draw")).T, None),
+    "xarray, data called sample": (CHAINS.rename(school="sample"), None),
+    "xarray, one chain": (xr.DataArray(FLAT, dims=("draw", "sample")), None),
     "xarray, by name": (CHAINS.rename(chain="run", draw="step"), ("run", "step")),
     "dataset": (CHAINS.to_dataset("school"), None),
     "tree": (xr.DataTree.from_dict({"posterior": CHAINS.to_dataset(name="w")}), None),
@@ -32,6 +35,7 @@ HELD = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", HELD)
 def test_each_container_is_read_by_its_own_convention(name):
     draws, axis = HELD[name]
@@ -58,6 +62,48 @@ def test_weights_follow_their_draws():
         assert_array_equal(np.broadcast_to(found, (3, 1000)), [weights.ravel()] * 3)
 
 
+WEIGHTS = np.arange(1.0, 1001).reshape(4, 250) / 1000
+NUMBERED = CHAINS.assign_coords(chain=np.arange(4), draw=np.arange(100, 350))
+LABELLED = NUMBERED.isel(school=0, drop=True).copy(data=WEIGHTS)
+BACKWARDS = LABELLED.isel(draw=slice(None, None, -1)).T
+FRAME = pd.DataFrame(FLAT, columns=list("abc"))
+WEIGHTED = {
+    "R's column": (FRAME.assign(**{".log_weight": np.log(WEIGHTS.ravel()) - 900}), None),
+    "a level of the index": (FRAME.set_index(pd.Index(WEIGHTS.ravel(), name="weights")), None),
+    "a coordinate": (NUMBERED.assign_coords(log_weight=np.log(BACKWARDS.sortby("draw"))), None),
+    "a dataset's coordinate": (NUMBERED.assign_coords(weight=LABELLED).to_dataset(name="w"), None),
+    "a shuffled series": (FRAME, pd.Series(WEIGHTS.ravel()).sample(frac=1, random_state=0)),
+    "reversed coordinates": (NUMBERED, BACKWARDS),
+    "stacked draws": (NUMBERED.stack(sample=("chain", "draw")), BACKWARDS),
+    "stacked weights": (NUMBERED.to_dataset("school"), BACKWARDS.stack(z=("draw", "chain"))),
+    "both stacked": (NUMBERED.stack(z=("chain", "draw")), BACKWARDS.stack(z=("draw", "chain"))),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_weights_are_carried_or_matched_by_label(name):
+    draws, weights = draws_last(*WEIGHTED[name], None)
+    assert_array_equal(draws, FLAT.T)
+    assert_allclose(np.broadcast_to(weights, (3, 1000)), [WEIGHTS.ravel()] * 3)
+
+
+def test_a_parameter_may_be_called_weight():
+    assert len(draws_last(FRAME.assign(weight=70 + FLAT[:, 0]), None, None)[0]) == 4
+    assert len(draws_last(FRAME.assign(weight=WEIGHTS.ravel()), np.ones(1000), None)[0]) == 4
+    assert len(draws_last({"weight": WEIGHTS.ravel(), "log_w": FLAT}, None, None)[0]) == 4
+
+
+def test_variables_come_chain_after_chain():
+    shuffle = np.random.default_rng(0).permutation(1000)
+    data = NUMBERED.assign_coords(weight=LABELLED).to_dataset(name="w")
+    arrays, weights = variables(data.stack(z=("draw", "chain")).isel(z=shuffle))
+    assert_array_equal(arrays["w"], FLAT)
+    assert_array_equal(weights, WEIGHTS.ravel())
+    assert_array_equal(
+        variables(NUMBERED.to_dataset("school").to_dataframe().iloc[shuffle])[0]["b"], FLAT[:, 1]
+    )
+
+
 def test_missing_entries_are_nan():
     for frame in (pd.DataFrame({"a": [1, None]}, dtype="Int64"), pl.DataFrame({"a": [1, None]})):
         assert_array_equal(draws_last(frame, None, None)[0], [[1, np.nan]])
@@ -81,6 +127,11 @@ def test_scalars_are_labelled_by_index_or_coordinate():
         (pl.DataFrame({"a": [1.0], "name": ["x"]}), {}, r"draws\['name'\] must be .* real"),
         ({"a": np.ones(3), "b": np.ones(4)}, {}, "differ in their number"),
         ({}, {}, "no variable"),
+        (FRAME.assign(weights=WEIGHTS.ravel()), {}, "may be their weights"),
+        ({"a": FLAT, "logwt": FLAT[:, 0]}, {}, "may be their weights"),
+        (FRAME, {"weights": pd.Series(np.ones(1000), np.arange(5, 1005))}, "each label"),
+        (NUMBERED, {"weights": LABELLED.isel(chain=[0, 1])}, "coordinates of the draws"),
+        (NUMBERED, {"weights": LABELLED.rename(chain="run")}, "dimensions and coordinates"),
     ],
 )
 def test_bad_input_is_named(draws, options, message):
