@@ -17,10 +17,9 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import is_traced, require
-from questjax.models.rows import packed
-from questjax.models.units import Units, as_columns, as_numbers, require_finite, split, standardise
-from questjax.runtime.host import to_device
+from questjax.densities.arguments import require
+from questjax.models.units import Units, as_columns, as_numbers, require_finite, standardise
+from questjax.runtime import if_known, interpreted
 
 # Members are stated in y's own units. Past this share of y's standard deviation, the gap between
 # neighbouring floats would visibly move their peaks.
@@ -110,46 +109,51 @@ def prepare(
     used: Any = np.ones(rows, bool) if mask is None else as_numbers("mask", mask)
     if used.shape != (rows,) or used.dtype != bool:
         raise ValueError(f"mask must be boolean of shape ({rows},), not {used.dtype} {used.shape}")
-    used = used if is_traced(used) else np.asarray(used)
     require(used, lambda m: m.sum() >= min_rows, f"mask must mark at least {min_rows} rows")
 
     dtype = jnp.result_type(inputs, target, np.float32)
-    x_parts, y_parts = split(inputs, dtype), split(target, dtype)
-    require_finite("x", x_parts.rounded, used)
-    require_finite("y", y_parts.rounded, used)
-    if not is_traced((target, used)):
-        _require_density(np.asarray(target, np.float64)[used], dtype)
-    labels = _group_numbers(groups, used)
-    (x_rows, x_scaling), (y_rows, y_scaling) = (standardise(v, used) for v in (x_parts, y_parts))
-    data = TrainingSet(x_rows, y_rows, used, labels)
-    if is_traced(data):
-        data = jax.tree.map(jnp.asarray, data)
-        sound = (used.sum() >= min_rows) & (y_scaling.spread > 0).all() & jnp.isfinite(x_rows).all()
-        sound &= (data.mask & (data.leaders() != data.mask.argmax())).any()
-        y_scaling = jax.tree.map(lambda part: jnp.where(sound, part, jnp.nan), y_scaling)
-    if room is not None:
-        data = packed(data, used, room(rows if is_traced(used) else int(used.sum())))
-    return to_device((data, Units(x_scaling, y_scaling)))
+    require_finite("x", inputs, used, dtype)
+    require_finite("y", target, used, dtype)
+    if_known((target, used), lambda known: _require_density(known[0][known[1]], dtype))
+    (x_rows, x_units), (y_rows, y_units) = (standardise(v, used, dtype) for v in (inputs, target))
+    data = TrainingSet(x_rows, y_rows, used, _group_numbers(groups, used))
+    size = room and room(if_known(used, lambda known: int(known.sum()), rows))
+    return _finished(data, Units(x_units, y_units), min_rows=min_rows, size=size)
+
+
+@interpreted("min_rows", "size")
+def _finished(
+    data: TrainingSet, units: Units, *, min_rows: int, size: int | None
+) -> tuple[TrainingSet, Units]:
+    """Units that are NaN if the data are bad, and given a `size`, the masked rows first."""
+    data = jax.tree.map(jnp.asarray, data)
+    sound = (data.mask.sum() >= min_rows) & (units.y.spread > 0).all() & jnp.isfinite(data.x).all()
+    sound &= (data.mask & (data.group != data.group[data.mask.argmax()])).any()
+    units = units._replace(y=jax.tree.map(lambda part: jnp.where(sound, part, jnp.nan), units.y))
+    if size is None:
+        return data, units
+    order = jnp.argsort(~data.mask, stable=True)[:size]
+    padding = [(0, size - len(order)), (0, 0)]
+    return jax.tree.map(lambda a: jnp.pad(a[order], padding[: a.ndim]), data), units
 
 
 def _group_numbers(groups: ArrayLike | None, mask: Any) -> Any:
     """Check `groups`, and restate them in 32 bits. With none, each row is a group of its own."""
     if groups is None:
         return np.arange(len(mask), dtype=np.int32)
-    labels: Any = groups if is_traced(groups) else np.asarray(groups)
+    labels: Any = if_known(groups, np.asarray, groups)
     if labels.shape != mask.shape or labels.dtype.kind not in "iu":
         raise ValueError(
             f"groups must be whole numbers of shape {mask.shape}, not {labels.dtype} {labels.shape}"
         )
-    if is_traced(labels):
-        return labels
-    if not is_traced(mask) and np.ptp(labels[mask]) == 0:
+    if if_known((labels, mask), lambda known: np.ptp(known[0][known[1]]) == 0):
         raise ValueError("groups must hold at least two groups among the rows to learn from")
-    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    return if_known(labels, lambda v: np.unique(v, return_inverse=True)[1].astype(np.int32), labels)
 
 
 def _require_density(y: np.ndarray, dtype: DTypeLike) -> None:
     """Refuse outcomes that have no density, or none that `dtype` can state."""
+    y = y.astype(float)
     for place, column in enumerate(y.reshape(len(y), -1).T):
         name = "y" if y.ndim == 1 else f"column {place} of y"
         if column.min() == column.max():

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from questjax.models.bayesian import Bayesian, FittedBayesian
-from questjax.models.experts import Experts, FittedExperts
+from questjax.models.bayesian.model import Bayesian, FittedBayesian
+from questjax.models.experts.model import Experts, FittedExperts
 from questjax.models.inputs import Fitted, Model
-from questjax.models.networks import FittedNetworks, Networks
+from questjax.models.networks.model import FittedNetworks, Networks
 
 _MODELS: dict[str, type] = {"experts": Experts, "networks": Networks, "bayesian": Bayesian}
 _FITS: dict[type, type] = {

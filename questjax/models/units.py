@@ -10,9 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import is_traced
 from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.models.rows import array_module
+from questjax.runtime import if_known
 
 
 class Split(NamedTuple):
@@ -46,9 +45,8 @@ class Units(NamedTuple):
             raise ValueError(
                 f"x must have shape (rows, {expected}), as in training, not {np.shape(x)}"
             )
-        parts = split(columns, self.x.spread.dtype)
-        require_finite("x", parts.rounded, True)
-        return parts
+        require_finite("x", columns, True, self.x.spread.dtype)
+        return split(columns, self.x.spread.dtype)
 
     def standardised(self, x: Split) -> Float[Array, "row input"]:
         origin, shift, spread = (part[None] for part in self.x)
@@ -74,38 +72,50 @@ class Units(NamedTuple):
         return dist.MixtureSameFamily(choice, normals, validate_args=False)
 
 
-def standardise(values: Split, mask: Any) -> tuple[Any, Scaling]:
-    """Columns of mean 0 and variance 1 within the mask and zeros outside it, and their scaling.
+def standardise(values: Any, mask: Any, dtype: DTypeLike) -> tuple[Any, Scaling]:
+    """Columns of mean 0 and variance 1 within the mask and zeros outside it, and their scaling."""
 
-    Concrete values are worked in float64. They then round to the same numbers in any units, which
-    matters because training magnifies a difference in the last digit.
-    """
-    dtype, xp = values.rounded.dtype, array_module(values, mask)
-    used = xp.asarray(mask).reshape(-1, *[1] * (values.rounded.ndim - 1))
-    working = np.float64 if xp is np else dtype
-    rounded, lost = (xp.where(used, part, 0) for part in values)
-    origin = rounded.mean(0, working, keepdims=True, where=used).astype(dtype)
-    offsets = (rounded.astype(working) - origin) + lost
+    def exactly(known: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Scaling]:
+        # In float64 the columns round to the same numbers in any units. That matters, because
+        # training magnifies a difference in the last digit.
+        used, standard = known[0][known[1]].astype(float), np.zeros(values.shape, dtype)
+        origin = used.mean(0).astype(dtype)
+        shift, width = (used - origin).mean(0), np.ptp(used, axis=0)
+        relative = (used - origin - shift) / np.where(width == 0, np.inf, width)
+        size = relative.std(0)
+        standard[known[1]] = relative / np.where(size == 0, 1, size)
+        return standard, Scaling(*(np.asarray(v, dtype) for v in (origin, shift, width * size)))
+
+    return if_known((values, mask), exactly) or _standardise(split(values, dtype), mask)
+
+
+def _standardise(values: Split, mask: Any) -> tuple[Array, Scaling]:
+    used = jnp.reshape(mask, (-1, *[1] * (values.rounded.ndim - 1)))
+    rounded, lost = (jnp.where(used, part, 0) for part in values)
+    origin = rounded.mean(0, keepdims=True, where=used)
+    offsets = (rounded - origin) + lost
     shift = offsets.mean(0, keepdims=True, where=used)
     width = offsets.max(0, where=used, initial=-np.inf) - offsets.min(0, where=used, initial=np.inf)
     # Dividing by the width first keeps the squares within range at any scale.
-    relative = xp.where(used, offsets - shift, 0) / xp.where(width == 0, np.inf, width)[None]
-    size = xp.sqrt((relative**2).mean(0, where=used))
-    scaling = Scaling(origin[0], shift[0].astype(dtype), (width * size).astype(dtype))
-    return (relative / xp.where(size == 0, 1, size)[None]).astype(dtype), scaling
+    relative = jnp.where(used, offsets - shift, 0) / jnp.where(width == 0, np.inf, width)[None]
+    size = jnp.sqrt((relative**2).mean(0, where=used))
+    scaling = Scaling(origin[0], shift[0], width * size)
+    return relative / jnp.where(size == 0, 1, size)[None], scaling
 
 
 def as_numbers(name: str, values: Any) -> Any:
     """An array of real numbers. Host data stay on the host, where they keep all their digits."""
-    if is_traced(values) or isinstance(values, jax.Array):
-        array: Any = jnp.asarray(values)
-    else:
-        try:
-            array = np.asarray(values)
-            # A data frame whose columns differ in type arrives as objects.
-            array = array.astype(float) if array.dtype == object else array
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+    def on_host(known: Any) -> np.ndarray:
+        array = np.asarray(known)
+        # A data frame whose columns differ in type arrives as objects.
+        return array.astype(float) if array.dtype == object else array
+
+    try:
+        array: Any = if_known(values, on_host)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    array = jnp.asarray(values) if array is None else array
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}")
     return array
@@ -119,22 +129,22 @@ def as_columns(x: ArrayLike) -> Any:
 
 
 def split(values: Any, dtype: DTypeLike) -> Split:
-    if is_traced(values):
-        return Split(values.astype(dtype), jnp.zeros(values.shape, dtype))
-    exact = np.asarray(values, np.float64)
-    # Values that are not finite are reported by the caller, or lie outside the mask.
-    with np.errstate(over="ignore", invalid="ignore"):
-        rounded = exact.astype(dtype)
-        return Split(rounded, (exact - rounded).astype(dtype))
+    def exactly(known: np.ndarray) -> Split:
+        # Values that are not finite are reported by the caller, or lie outside the mask.
+        with np.errstate(over="ignore", invalid="ignore"):
+            rounded = known.astype(dtype)
+            return Split(rounded, (known.astype(float) - rounded).astype(dtype))
+
+    return if_known(values, exactly) or Split(values.astype(dtype), jnp.zeros_like(values, dtype))
 
 
-def require_finite(name: str, values: Any, used: Any) -> None:
-    if is_traced((values, used)):
-        return
-    finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-    bad = np.flatnonzero(~finite & np.asarray(used))
-    if bad.size:
-        raise ValueError(
-            f"{name} must be finite in {values.dtype}, but {bad.size} of its rows hold NaN or "
-            f"infinity, first row {bad[0]}"
-        )
+def require_finite(name: str, values: Any, used: Any, dtype: DTypeLike) -> None:
+    def check(known: tuple[np.ndarray, Any]) -> None:
+        finite = np.abs(known[0].astype(float)) <= np.finfo(dtype).max
+        if (bad := np.flatnonzero(~finite.all(tuple(range(1, values.ndim))) & known[1])).size:
+            raise ValueError(
+                f"{name} must be finite in {np.dtype(dtype)}, but {bad.size} of its rows hold NaN "
+                f"or infinity, first row {bad[0]}"
+            )
+
+    if_known((values, used), check)

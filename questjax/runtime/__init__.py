@@ -18,6 +18,7 @@ from questjax.runtime.devices import Shape
 from questjax.runtime.files import replacing
 from questjax.runtime.host import if_known
 from questjax.runtime.loops import when
+from questjax.runtime.rowwise import rowwise
 from questjax.runtime.tangents import nan_derivative, no_derivative
 from questjax.runtime.trees import STATIC, record
 
@@ -39,6 +40,7 @@ __all__ = [
     "record",
     "replacing",
     "rounded_up",
+    "rowwise",
     "shortcut",
     "stage",
     "tracing",

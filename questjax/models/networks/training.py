@@ -10,11 +10,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from questjax.models.density_network import Link, Weights, mixture, penalty
-from questjax.models.held_out import Shares, share_rows
 from questjax.models.inputs import TrainingSet
-from questjax.models.ramps import Ramps
-from questjax.models.warp import Warp
+from questjax.models.networks.held_out import Shares, share_rows
+from questjax.models.networks.network import Link, Weights, mixture, penalty
+from questjax.models.networks.ramps import Ramps
+from questjax.models.networks.warp import Warp
 
 # A batch is a 32nd of the rows, within limits: smaller ones waste the CPU, larger ones the steps.
 BATCHES, MIN_BATCH, MAX_BATCH = 32, 64, 256

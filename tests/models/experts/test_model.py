@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 from questjax.data import synthetic
-from questjax.models import Experts, em
+from questjax.models import Experts
+from questjax.models.experts import em
 
 KEY = jax.random.key(0)
 # Nearly every fit here has this many rows and three inputs, so that it is compiled once.

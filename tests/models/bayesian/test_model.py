@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.diagnostics import split_gelman_rubin
 from scipy import special, stats
 
-from questjax.models import bayesian
-from questjax.models.bayesian import Bayesian, FittedBayesian, _r_hat
-from questjax.models.bumps import place_bumps
-from questjax.models.chains import WHITE, nuts, split_r_hat
+from questjax.models.bayesian import model as bayesian
+from questjax.models.bayesian.bumps import place_bumps
+from questjax.models.bayesian.chains import WHITE, nuts, split_r_hat
+from questjax.models.bayesian.model import Bayesian, FittedBayesian, _r_hat
 
 # Every fit has this many rows and one of these settings, so that each is compiled once.
 ROWS = 600

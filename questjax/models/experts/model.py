@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.models import em
-from questjax.models.em import Mixture, matmul
+from questjax.models.experts import em
+from questjax.models.experts.em import Mixture
 from questjax.models.inputs import TrainingSet, prepare
-from questjax.models.rows import in_blocks, rounded_up
+from questjax.models.products import matmul
+from questjax.models.rows import members_at, room_for
 from questjax.models.units import Split, Units
 from questjax.runtime import stage
 
@@ -41,7 +42,7 @@ class FittedExperts(NamedTuple):
 
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
-        return in_blocks(_members, self, self.units.checked(x))
+        return members_at(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +95,7 @@ class Experts:
             groups,
             min_rows=inputs + ROWS_PER_EXPERT * self.components,
             # By all the rows, so that a growing mask needs no new program.
-            room=lambda _: rounded_up(np.shape(x)[0], MIN_ROOM, SIZES_PER_DOUBLING),
+            room=lambda _: room_for(np.shape(x)[0], MIN_ROOM, SIZES_PER_DOUBLING),
         )
         return _fit(key, data, units, model=self)
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from questjax.models.inputs import prepare
-from questjax.models.link import SAMPLE, _spread_sample, _unexplained, fit_link
-from questjax.models.ramps import place_ramps
-from questjax.models.warp import candidate_warps
+from questjax.models.networks.link import SAMPLE, _spread_sample, _unexplained, fit_link
+from questjax.models.networks.ramps import place_ramps
+from questjax.models.networks.warp import candidate_warps
 
 ROWS = 1000
 

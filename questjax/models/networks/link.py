@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from questjax.models.density_network import Link
-from questjax.models.em import matmul
 from questjax.models.inputs import TrainingSet
-from questjax.models.ramps import Ramps
-from questjax.models.warp import Candidates, Warp
+from questjax.models.networks.network import Link
+from questjax.models.networks.ramps import Ramps
+from questjax.models.networks.warp import Candidates, Warp
+from questjax.models.products import matmul
 
 # A repeated value is blurred by this times its share of the rows, in spreads of the warped y.
 TIE_BLUR = 0.2

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from questjax.models.em import matmul
-from questjax.models.ramps import Ramps
-from questjax.models.warp import Warp
+from questjax.models.networks.ramps import Ramps
+from questjax.models.networks.warp import Warp
+from questjax.models.products import matmul
 
 # The first layer starts with its bends spread over the range of the warped inputs, ±3, and with
 # slopes that are steep for one input and gentle for many, most of which will not matter.

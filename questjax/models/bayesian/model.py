@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from questjax.densities.gaussian_mixture import GaussianMixture
-from questjax.models import chains
-from questjax.models.bumps import Bumps, place_bumps
+from questjax.models.bayesian import chains
+from questjax.models.bayesian.bumps import Bumps, place_bumps
 from questjax.models.inputs import TrainingSet, prepare
-from questjax.models.rows import in_blocks
+from questjax.models.products import einsum
+from questjax.models.rows import members_at
 from questjax.models.units import Split, Units
-from questjax.runtime import stage
-from questjax.runtime.host import is_traced
+from questjax.runtime import if_known, stage
 
 log = logging.getLogger("questjax")
 
@@ -51,9 +51,6 @@ MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.1, 0.01
 # The coefficients over their prior's spread, so standard normal a priori.
 Standard = Float[Array, "feature 3 component"]
 
-# Accelerators would otherwise round the factors to 10 bits or fewer.
-einsum = partial(jnp.einsum, precision="highest")
-
 
 class FittedBayesian(NamedTuple):
     """What `Bayesian.fit` returns."""
@@ -63,9 +60,7 @@ class FittedBayesian(NamedTuple):
     coefficients: Float[Array, "member feature 3 component"]  # of logit, mean and log scale
     min_scale: Float[Array, ""]
     divergences: Int[Array, ""]  # among all draws after warm-up; 0 for SVI
-    r_hat: Float[
-        Array, ""
-    ]  # the largest, over the conditional's mean, spread and shape at each bump
+    r_hat: Float[Array, ""]  # the largest, of the conditional's mean, spread and shape at a bump
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -74,7 +69,7 @@ class FittedBayesian(NamedTuple):
 
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
-        return in_blocks(_members, self, self.units.checked(x))
+        return members_at(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +113,7 @@ class Bayesian:
         # No padding: the rows set the cost of every draw, and NUTS magnifies changes in rounding.
         data, units = prepare(x, y, mask, min_rows=ROWS_PER_COMPONENT * self.components)
         fitted = _fit(key, data, units, model=self)
-        if not is_traced(fitted):
-            _warn_if_unconverged(fitted, self.chains * self.draws)
+        if_known(fitted, partial(_warn_if_unconverged, draws=self.chains * self.draws))
         return fitted
 
 

@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution
 
-from questjax.models.density_network import Link, Weights, initial_weights, mixture
-from questjax.models.held_out import HELD_OUT_PARTS
 from questjax.models.inputs import TrainingSet, prepare
-from questjax.models.link import fit_link
-from questjax.models.ramps import MAX_PER_COLUMN, Ramps, place_ramps
-from questjax.models.rows import BLOCK, in_blocks, rounded_up
-from questjax.models.training import train
+from questjax.models.networks.held_out import HELD_OUT_PARTS
+from questjax.models.networks.link import fit_link
+from questjax.models.networks.network import Link, Weights, initial_weights, mixture
+from questjax.models.networks.ramps import MAX_PER_COLUMN, Ramps, place_ramps
+from questjax.models.networks.training import train
+from questjax.models.networks.warp import Candidates, Warp, candidate_warps
+from questjax.models.rows import members_at, room_for
 from questjax.models.units import Split, Units
-from questjax.models.warp import Candidates, Warp, candidate_warps
 from questjax.runtime import stage
 
 MIN_ROWS = 2 * HELD_OUT_PARTS
@@ -43,6 +43,8 @@ MEMBERS, JOINT_MEMBERS = 10, 5
 LEARNING_RATE, FEW_INPUTS, NARROW = 0.02, 10, 32
 # This many ramps take about as long as the rest of a network.
 MAX_RAMPS = 128
+# New rows pass the hidden layers, which are many times larger than the result, this many at a time.
+BLOCK = 512
 
 
 class FittedNetworks(NamedTuple):
@@ -63,7 +65,7 @@ class FittedNetworks(NamedTuple):
 
         A `GaussianMixture` for one outcome, and a mixture of multivariate normals for several.
         """
-        return in_blocks(_members, self, self.units.checked(x))
+        return members_at(_members, self, self.units.checked(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +119,7 @@ class Networks:
         helps with new groups.
         """
         # A step costs the same however many rows there are, so padding is all but free.
-        room = partial(rounded_up, least=int(min(SIZES)), per_doubling=1)
+        room = partial(room_for, least=int(min(SIZES)), per_doubling=1)
         data, units = prepare(
             x, y, mask, groups, min_rows=MIN_ROWS, max_outcomes=MAX_OUTCOMES, room=room
         )
@@ -203,7 +205,6 @@ def _members(fitted: FittedNetworks, x: Split) -> Distribution:
         tril /= jnp.maximum(jnp.linalg.norm(tril, axis=-1) / span, 1)[..., None]
         return jnp.exp(p.log_weights[:, 0]), loc, tril
 
-    # In batches, since the hidden layers are many times larger than the result.
     row = partial(jax.vmap(member, (0, None)), fitted.weights)
     weights, loc, tril = jax.lax.map(row, fitted.units.standardised(x), batch_size=BLOCK)
     if fitted.units.y.spread.ndim:

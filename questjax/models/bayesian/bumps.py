@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from questjax.models.kmeans import kmeans
 
 # The centres only have to cover the data evenly.
 LLOYD_ITERATIONS = 10
@@ -24,18 +25,9 @@ class Bumps(NamedTuple):
 
 def place_bumps(x: Float[Array, "row input"], mask: Bool[Array, " row"], count: int) -> Bumps:
     """Bumps at the k-means centres of the masked rows, started from rows far from each other."""
-
-    def add_farthest(nearest: Array, _: None) -> tuple[Array, Array]:
-        centre = x[jnp.argmax(jnp.where(mask, nearest, -1))]
-        return jnp.minimum(nearest, _squared_distances(x, centre[None])[:, 0]), centre
-
-    def lloyd(_: int, centres: Array) -> Array:
-        owner = jnp.where(mask, _squared_distances(x, centres).argmin(1), count)
-        sizes = jax.ops.segment_sum(jnp.ones_like(x[:, :1]), owner, count)
-        return jnp.where(sizes > 0, jax.ops.segment_sum(x, owner, count) / sizes, centres)
-
-    _, centres = jax.lax.scan(add_farthest, jnp.full_like(x[:, 0], jnp.inf), length=count)
-    centres = jax.lax.fori_loop(0, LLOYD_ITERATIONS, lloyd, centres)
+    # A row outside the mask holds zeros, and must not start a centre when the others run out.
+    points = jnp.where(mask[:, None], x, x[mask.argmax()][None]).T
+    centres, _ = kmeans(points, mask.astype(x.dtype), count, LLOYD_ITERATIONS)
     # Inputs with few distinct values give centres that coincide, up to the rounding of a mean.
     gaps = _squared_distances(centres, centres)
     apart = gaps > jnp.finfo(x.dtype).eps

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from questjax.models.held_out import share_rows
 from questjax.models.inputs import prepare
+from questjax.models.networks.held_out import share_rows
 
 ROWS, MEMBERS = 200, 10
 MASK = np.arange(ROWS) % 4 > 0

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from questjax.models import Networks
-from questjax.models.density_network import Mixture
+from questjax.models.networks.network import Mixture
 
 ROWS, KEY = 1500, jax.random.key(0)
 

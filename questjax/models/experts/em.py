@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int
 
+from questjax.models.kmeans import kmeans
+from questjax.models.products import matmul
+
 # Normal priors, as standard deviations at a typical input: of a gate's logit, and of an expert's
 # distance from the common trend. They decide little but what the data leave open, such as the
 # sharpness of a gate between separable groups, or the slope of an expert that has lost its rows.
@@ -32,9 +35,6 @@ START_PRECISION = 3.0
 KMEANS_ITERATIONS = 5
 # The products of pairs of inputs are formed this many at a time, which bounds the memory.
 PRODUCTS_AT_ONCE = 2**22
-
-# Accelerators would otherwise round the factors to 10 bits or fewer.
-matmul = partial(jnp.matmul, precision="highest")
 
 
 class Problem(NamedTuple):
@@ -193,7 +193,7 @@ def _start(problem: Problem, counts: Array, uniforms: Array, input_weight: Array
     """A flat expert on each k-means cluster, gated as k-means would assign the inputs."""
     stretch = input_weight / jnp.sqrt(jnp.maximum(problem.terms - 1, 1))
     points = jnp.vstack([problem.y, stretch * problem.basis[1:]])
-    centres, share = _kmeans(points, counts, uniforms)
+    centres, share = kmeans(points, counts, len(uniforms), KMEANS_ITERATIONS, uniforms)
     level, place = centres[:, :1], centres[:, 1:]
     closeness = jnp.hstack([-0.5 * (place**2).sum(-1, keepdims=True), stretch * place])
     return Mixture(
@@ -201,29 +201,3 @@ def _start(problem: Problem, counts: Array, uniforms: Array, input_weight: Array
         jnp.hstack([level, jnp.zeros_like(place)]),
         _scale(share, problem.y - level, problem),
     )
-
-
-def _kmeans(
-    points: Float[Array, "axis row"], counts: Array, uniforms: Float[Array, " cluster"]
-) -> tuple[Float[Array, "cluster axis"], Float[Array, "cluster row"]]:
-    """Centres by k-means++ and Lloyd's iterations, and each cluster's share of each row."""
-
-    def distance(centre: Array) -> Array:
-        return ((points - centre[:, None]) ** 2).sum(0)
-
-    def seed(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
-        odds, nearest = carry
-        cumulative = jnp.cumsum(odds)
-        centre = points[:, jnp.argmax(cumulative > uniform * cumulative[-1])]
-        nearest = jnp.minimum(nearest, distance(centre))
-        return (counts * nearest, nearest), centre
-
-    def lloyd(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        centres = carry[0]
-        closeness = matmul(centres, points) - 0.5 * (centres**2).sum(1, keepdims=True)
-        share = counts * (closeness == reduce(jnp.maximum, closeness))
-        return matmul(share, points.T) / jnp.maximum(share.sum(1, keepdims=True), 1), share
-
-    _, centres = jax.lax.scan(seed, (counts, jnp.full_like(counts, jnp.inf)), uniforms)
-    no_share = jnp.zeros((uniforms.size, counts.size), counts.dtype)
-    return jax.lax.fori_loop(0, KMEANS_ITERATIONS, lloyd, (centres, no_share))

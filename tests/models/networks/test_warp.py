@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from questjax.models.warp import candidate_warps
+from questjax.models.networks.warp import candidate_warps
 
 NORMAL = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
 ALL = np.ones(1000, bool)

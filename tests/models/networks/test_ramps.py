@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from questjax.models.ramps import place_ramps
+from questjax.models.networks.ramps import place_ramps
 
 ROWS = np.arange(642)
 MASK = ROWS < 641

@@ -1,0 +1,1 @@
+"""A Bayesian mixture of normals, sampled by NUTS or SVI."""

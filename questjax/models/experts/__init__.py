@@ -1,0 +1,1 @@
+"""The paper's bootstrap ensemble of mixtures of affine experts."""

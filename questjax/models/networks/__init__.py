@@ -1,0 +1,1 @@
+"""A deep ensemble of mixture density networks."""
