@@ -93,7 +93,7 @@ def _add_reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("what a file may leave open").add_argument
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=("day-first", "month-first"), help="the order within dates")
-    add("--encoding", help="the text encoding, such as cp1250, if the guess is wrong")
+    add("--encoding", help="the code page of text that is neither Unicode nor cp1252")
     add("--sheet", help="the sheet of a workbook")
     add(
         "--header-line",

@@ -1,11 +1,11 @@
 """`questjax score`: learn from a table, score its rows or new ones, and draw pictures."""
 
-import tempfile
 from argparse import Namespace
-from pathlib import Path
+from contextlib import ExitStack
 
 from questjax.cli import pictures, steps
 from questjax.data.tables import write_table
+from questjax.runtime import replacing
 from questjax.tasks.scoring.blocks import taken
 from questjax.tasks.scoring.outcomes import miss_window
 from questjax.tasks.scoring.scored_table import fit_and_score
@@ -44,10 +44,8 @@ def run(options: Namespace) -> None:
     )
     # The files appear together, and only once all of them are complete.
     options.out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=options.out, prefix=".draft") as draft:
-        write_table(scored.scores, Path(draft, OUTPUTS[0]))
+    with ExitStack() as drafts:
         for name, figure in zip(OUTPUTS[1:], figures, strict=True):
-            figure.savefig(Path(draft, name), dpi=130)
-        for name in OUTPUTS:
-            Path(draft, name).replace(options.out / name)
+            figure.savefig(drafts.enter_context(replacing(options.out / name)), dpi=130)
+        write_table(scored.scores, options.out / OUTPUTS[0])
     print(f"Scored {len(scored.scores):,} rows. Wrote {', '.join(OUTPUTS)} to {options.out}")

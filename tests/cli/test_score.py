@@ -1,26 +1,20 @@
 import io
 import json
-import runpy
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.dates import num2date
 
-from questjax.cli import pictures
+from questjax.cli import main, pictures
 
-SCRIPT = Path(__file__).parents[2] / "experiments" / "score_table.py"
 TARGET = "$ cost_$"
 # With four encoded inputs, the shape that the networks' own tests compile.
 ROWS = 1000
 
 
 def run(*arguments):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", [str(SCRIPT), *map(str, arguments)])
-        runpy.run_path(str(SCRIPT), run_name="__main__")
+    main(["score", *map(str, arguments)])
 
 
 def table(rows, seed):

@@ -9,10 +9,13 @@ import pytest
 from release import interface
 
 SCRIPTS = Path(__file__).parents[2] / "experiments"
+# Deliberate breaks, each with what the changelog tells users to run instead.
+REMOVED = {"score_table.py": "questjax score"}
 RELEASED = {
     (path.stem, name): entry
     for path in sorted(Path(__file__).with_name("interfaces").glob("*.json"))
     for name, entry in json.loads(path.read_text()).items()
+    if name not in REMOVED
 }
 NAMES = [key for key in RELEASED if not key[1].endswith(".py")]
 # A model's settings keep their names, and a release may tune their defaults.
@@ -71,6 +74,12 @@ def test_a_released_script_keeps_its_flags(release, script):
         if "default" in old and (script, name) != ("benchmark.py", "parts"):
             assert new.get("default") == old["default"], name
     assert all("default" in new for new in now.values())
+
+
+@pytest.mark.parametrize(("name", "instead"), REMOVED.items())
+def test_the_changelog_says_what_replaces_a_removed_name(name, instead):
+    entries = (SCRIPTS.parent / "CHANGELOG.md").read_text(encoding="utf-8").split("\n- ")
+    assert any(name in entry and instead in entry for entry in entries)
 
 
 @pytest.mark.parametrize(

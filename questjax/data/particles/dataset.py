@@ -1,16 +1,15 @@
 """The particle data set: made from rollouts, and kept in an `.npz` file."""
 
 import os
-import tempfile
 import zipfile
 import zlib
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from questjax.data.particles.rollouts import Rollouts
+from questjax.runtime import replacing
 
 FORMAT_VERSION = 1
 
@@ -30,11 +29,8 @@ def as_data(rollouts: Rollouts) -> ParticleData:
 
 def save(path: str | os.PathLike[str], data: ParticleData) -> None:
     """Write `data` to `path`, so that the file is either whole or absent."""
-    path = Path(path)
-    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
-        draft = Path(folder, "draft.npz")
-        np.savez(draft, X=data.x, y=data.y, format_version=FORMAT_VERSION)
-        draft.replace(path)
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, X=data.x, y=data.y, format_version=FORMAT_VERSION)
 
 
 def load(path: str | os.PathLike[str]) -> ParticleData:

@@ -1,6 +1,5 @@
-"""From a file's bytes to its records: text encodings, separators and Parquet."""
+"""From a file's bytes to its records: text, separators and Parquet."""
 
-import codecs
 import csv
 import io
 import re
@@ -23,25 +22,9 @@ SAMPLE_LINES = 200
 MAX_SAMPLED_LINE = 100_000
 # On a tie the earlier wins: commas are the likeliest to stand inside a cell.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Text is in one of these, or in one code page. A free choice among pages misreads short files.
+UNICODE = ("ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be")
 WESTERN = "cp1252"
-CODE_PAGES = [
-    *(f"cp{page}" for page in range(1250, 1258)),
-    "cp874",
-    "cp932",
-    "gbk",
-    "cp949",
-    "big5",
-]
-# Random bytes are a tenth control characters. Text has next to none, NUL padding aside.
-CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
-MAX_CONTROL_SHARE = 0.02
 DIGITS = re.compile(r"\s*[-+]?\d[\d.,]*\s*")
 
 
@@ -50,7 +33,7 @@ class Records(NamedTuple):
 
     rows: dict[int, list[str]]
     separator: str | None = None
-    encoding: str | None = None
+    encoding: str | None = None  # unless it is Unicode
 
 
 def read_bytes(path: Path) -> bytes:
@@ -72,16 +55,21 @@ def check_size(*, size: int = 0, rows: int = 0, columns: int = 0) -> None:
         raise ValueError(f"the table is over the limit of {MAX_CELLS:,} cells")
 
 
-def text_records(
-    data: bytes,
-    first_line: int,
-    encoding: str | None,
-    likely_encoding: str | None,
-    notes: list[str],
-) -> Records:
+def text_records(data: bytes, first_line: int, encoding: str | None, notes: list[str]) -> Records:
     """The records of delimited text, whose table starts no earlier than `first_line`."""
-    text, encoding = _decode(data, encoding, likely_encoding, notes)
-    text = text.removeprefix("\ufeff").removesuffix("\x1a")
+    pages = [*UNICODE, encoding or WESTERN]
+    # The threshold is on how odd the text may look. A page that the user names is believed.
+    found = charset_normalizer.from_bytes(
+        data, cp_isolation=pages, threshold=10.0 if encoding else 0.2, preemptive_behaviour=False
+    ).best()
+    if found is None:
+        raise ValueError(
+            f"this is a binary file, or text that is neither Unicode nor {pages[-1]}: set "
+            "encoding, or save the table as UTF-8, xlsx or Parquet"
+        )
+    if page := None if found.encoding in UNICODE else found.encoding:
+        notes.append(f"the text is not Unicode and was read as {page}: set encoding if it is not")
+    text = str(found).removeprefix("\ufeff").removesuffix("\x1a")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -98,7 +86,7 @@ def text_records(
         rows = _split(text, delimiter, notes, strict=False)
     if separator not in (",", None):
         _name_row_names(rows)
-    return Records(rows, separator, encoding)
+    return Records(rows, separator, page)
 
 
 def _name_row_names(rows: dict[int, list[str]]) -> None:
@@ -107,78 +95,6 @@ def _name_row_names(rows: dict[int, list[str]]) -> None:
     wider = all(len(row) == len(header) + 1 for row in body) and any(r[-1].strip() for r in body)
     if wider and len({row[0] for row in body}) == len(body):
         header.insert(0, "")
-
-
-def _decode(
-    data: bytes, encoding: str | None, likely: str | None, notes: list[str]
-) -> tuple[str, str]:
-    try:
-        wide = encoding is not None and "a".encode(encoding) != b"a"
-    except LookupError:
-        raise ValueError(f"encoding {encoding!r} is not known") from None
-    # One code page is given for two files, of which the other may well be Unicode.
-    if not wide and not data.isascii() and data.decode("utf-8", "ignore").encode() == data:
-        encoding = None
-    if marked := _unicode_form(data) or encoding:
-        try:
-            text = data.decode(marked)
-        except UnicodeError:
-            raise ValueError(f"this is not {marked} text: save it as UTF-8") from None
-        _check_text(text)
-        notes.append(f"the text is in {marked}")
-        return text, marked
-
-    text = data.decode("utf-8", "surrogateescape")
-    _check_text(text)
-    stray = re.compile("[\udc80-\udcff]")
-    if not stray.search(text):
-        return text, "utf-8"
-    strays = len(stray.findall(text))
-    if len(re.findall("[^\0-\x7f]", text)) >= 2 * strays:
-        notes.append(f"bytes that are not UTF-8 ({strays}) were read as {WESTERN}")
-        repaired = stray.sub(lambda s: bytes([ord(s[0]) & 0xFF]).decode(WESTERN, "replace"), text)
-        return repaired, "utf-8"
-    pages = _code_pages(data)
-    for page in [likely, *pages] if likely and not likely.startswith("utf") else pages:
-        try:
-            text = data.decode(page)
-        except UnicodeError:
-            continue
-        notes.append(f"the text is not UTF-8 and was read as {page}: set encoding if that is wrong")
-        return text, page
-    raise ValueError("the text is in no encoding that can be told: set encoding, or save as UTF-8")
-
-
-def _unicode_form(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, from the byte-order mark or else from the zeros in every other byte."""
-    for mark, name in MARKS.items():
-        if data.startswith(mark):
-            return name
-    even, odd = data[:1000:2], data[1:1000:2]
-    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * zeros.count(0) > len(zeros) and 10 * letters.count(0) < len(letters):
-            return name
-    return None
-
-
-def _check_text(text: str) -> None:
-    start = text[:10_000]
-    controls = len(CONTROLS.findall(start))
-    if controls > MAX_CONTROL_SHARE * len(start) or 2 * start.count("\0") > len(start):
-        raise ValueError("this is a binary file: save the table as CSV, xlsx or Parquet")
-
-
-def _code_pages(data: bytes) -> list[str]:
-    """Windows code pages, the likeliest first."""
-    words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data)
-    sample = b" ".join(islice(dict.fromkeys(words), 2000))
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=CODE_PAGES, threshold=1.0)
-    guesses = [match.encoding for match in matches]
-    # A few accents among Latin letters fit many pages, and a detector's choice is then noise.
-    # Other languages give themselves away by whole words of high bytes, or by signs inside words.
-    western = sample.decode(WESTERN, "replace")
-    foreign = r"[^\0-\x7f]{4}|\ufffd|[a-z][³¹¿¾¼£¥][a-z]|(?<!\S)[^\0-\x7f°]{2,}(?!\S)"
-    return [*guesses, WESTERN] if re.search(foreign, western) else [WESTERN, *guesses]
 
 
 def _lines(text: str) -> Iterator[str]:

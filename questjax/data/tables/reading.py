@@ -24,7 +24,7 @@ class Dialect(NamedTuple):
     """What reading one table teaches about reading the next."""
 
     separator: str | None
-    encoding: str | None
+    encoding: str | None  # a code page
     conventions: dict[str, str]
     formats: dict[Hashable, Format]
 
@@ -141,6 +141,6 @@ def _read_cells(
     if data.startswith(ZIP):
         records = workbooks.workbook_records(data, sheet, notes, insist=not earlier.formats)
     else:
-        records = files.text_records(data, header_line or 1, encoding, earlier.encoding, notes)
+        records = files.text_records(data, header_line or 1, encoding or earlier.encoding, notes)
     cells = find_table(records.rows, header_line, list(map(str, earlier.formats)), notes)
     return cells, records._replace(rows={})

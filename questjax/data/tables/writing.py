@@ -2,12 +2,10 @@
 
 import os
 import re
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import pandas as pd
+
+from questjax.runtime import replacing
 
 # What a spreadsheet would run: all that starts with = + - or @, except a signed amount.
 FORMULA = re.compile(r"(?![-+][\d.,' $€£%]*(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]")
@@ -23,22 +21,9 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         if column.dtype.kind not in "biufmM":
             cells = [_as_text(cell) for cell in column.tolist()]
             safe.isetitem(place, pd.Series(cells, frame.index, object))
-    with replacing(Path(path)) as draft:
+    with replacing(path) as draft:
         # With both characters in the line end, a cell that holds either one gets quoted.
         safe.to_csv(draft, index=False, encoding="utf-8", lineterminator="\r\n")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once all of it has reached the disk."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _as_text(cell: object) -> object:

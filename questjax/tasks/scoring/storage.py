@@ -15,8 +15,8 @@ import numpy as np
 from questjax.data.encoding import Categories, Encoding, Quantity
 from questjax.data.tables.columns import Format
 from questjax.data.tables.reading import Dialect
-from questjax.data.tables.writing import replacing
 from questjax.models import stored
+from questjax.runtime import replacing
 from questjax.tasks.scoring.coverage import Calibration, Coverage
 from questjax.tasks.scoring.joint import Joint
 from questjax.tasks.scoring.single import Single
@@ -50,7 +50,7 @@ def save_fit(fit: TableFit, path: str | os.PathLike[str], seed: int | None) -> N
     arrays = {FITTED + name: array for name, array in stored.to_arrays(fit.fitted).items()}
     arrays |= {"input_range": fit.input_range, "conformities": fit.calibration.conformities}
     _check_size(len(record), sum(array.nbytes for array in arrays.values()))
-    with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # An entry made by name alone would hold the time, and equal fits would differ.
         archive.writestr(zipfile.ZipInfo(RECORD), record, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():

@@ -50,11 +50,10 @@ def column(read, *cells, **options):
 SAVED = {
     "clean": (CLEAN, None),
     "mark": (CLEAN.encode("utf-8-sig"), None),
-    "utf-16": (CLEAN.replace(",", "\t").encode("utf-16"), "utf-16"),
-    "utf-16 unmarked": (CLEAN.encode("utf-16-be"), "utf-16-be"),
-    "utf-32": (CLEAN.encode("utf-32"), "utf-32"),
+    "utf-16": (CLEAN.replace(",", "\t").encode("utf-16"), "tabs"),
+    "utf-16 unmarked": (CLEAN.encode("utf-16-be"), None),
+    "utf-32": (CLEAN.encode("utf-32"), None),
     "windows": (CLEAN.replace("\n", "\r\n").encode("cp1252"), "cp1252"),
-    "stray byte": (CLEAN.encode().replace("ö".encode(), b"\xf6"), "not UTF-8"),
     "old mac": (CLEAN.replace("\n", "\r"), None),
     "split accents": (CLEAN.replace("ü", "u\u0308"), None),
     "german": (GERMAN, "'980.000' is read as 980000"),
@@ -93,12 +92,14 @@ def test_each_way_of_saving_gives_the_clean_values(read, content, note):
 )
 def test_code_pages(read, page, words):
     text = "city,y\n" + "".join(f"{word},{row}\n" for row, word in enumerate(words))
-    assert read(text.encode(page)).values["city"].tolist() == words
+    table = read(text.encode(page), encoding=None if page == "cp1252" else page)
+    assert table.values["city"].tolist() == words
+    assert read(text.encode(page), like=table).values["city"].tolist() == words
 
 
-def test_encoding_option_overrules_the_guess(read):
-    table = read("city,y\nPlzeň,1\n".encode("cp1250"), encoding="cp1250")
-    assert table.values["city"][0] == "Plzeň"
+def test_another_script_s_code_page_needs_the_option(read):
+    with pytest.raises(ValueError, match="set encoding"):
+        read("город,y\nМосква,1\nКазань,2\n".encode("cp1251"))
 
 
 @pytest.mark.parametrize("form", ["utf-8", "utf-8-sig", "utf-16"])
@@ -390,7 +391,7 @@ def test_header_line_option(read):
         (" \n\n", "empty"),
         ("x,y\n", "no rows"),
         (np.random.default_rng(0).bytes(2000), "binary"),
-        (bytes(100), "binary"),
+        (bytes(100), "empty"),
         (b"PK\x03\x04 cut short", "no readable xlsx"),
         (b"\xd0\xcf\x11\xe0", "xls"),
         ("1.5,2,a\n3,4,b\n", "line 1 holds numbers"),
@@ -408,7 +409,9 @@ def test_bad_paths_and_options(read, tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(ValueError, match="cannot be opened"):
             read_table(path)
-    for option, value in [("decimal", ";"), ("dates", "us"), ("encoding", "x"), ("header_line", 9)]:
+    with pytest.raises(ValueError, match="neither Unicode nor x: set encoding"):
+        read(CLEAN.encode("cp1252"), encoding="x")
+    for option, value in [("decimal", ";"), ("dates", "us"), ("header_line", 9)]:
         with pytest.raises(ValueError, match=option):
             read(CLEAN, **{option: value})
 
