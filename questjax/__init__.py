@@ -1,9 +1,13 @@
 """Uncertainty as the volume of highest density regions, in JAX."""
 
 from questjax.cells.landmarks import Landmarks, landmarks
+from questjax.densities.foreign import conditioned
+from questjax.densities.functions import Density
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
+from questjax.densities.histogram import Histogram
 from questjax.densities.predictive import predictive
+from questjax.densities.quantiles import QuantileDensity
 from questjax.densities.skew_normal import SkewNormal
 from questjax.draws.joint.density import JointKernelDensity
 from questjax.draws.line.density import KernelDensity
@@ -28,15 +32,19 @@ from questjax.regions.levels import hdr_level
 from questjax.regions.modes import mode, modes
 
 __all__ = [
+    "Density",
     "GaussianMixture",
     "GridDensity",
+    "Histogram",
     "JointKernelDensity",
     "KernelDensity",
     "Landmarks",
+    "QuantileDensity",
     "Region",
     "SkewNormal",
     "Uncertainty",
     "alpha_volume",
+    "conditioned",
     "coverage_curve",
     "decreasing_rearrangement",
     "gini",

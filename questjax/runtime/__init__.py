@@ -13,6 +13,7 @@ from questjax.runtime.batching import (
     rounded_up,
     shortcut,
 )
+from questjax.runtime.closures import traced
 from questjax.runtime.compiling import interpreted, pipeline, stage
 from questjax.runtime.devices import Shape
 from questjax.runtime.files import replacing
@@ -43,6 +44,7 @@ __all__ = [
     "rowwise",
     "shortcut",
     "stage",
+    "traced",
     "tracing",
     "when",
 ]
