@@ -79,8 +79,9 @@ def main(
         error, standard_error, reliable = np.array(part, float).T
         covered = np.sum(np.abs(error) < 2 * standard_error)
         print(
-            f"{name:<10} {f'{covered}/{repeats}':>8} {reliable.sum():9.0f} {error.mean():11.4f}"
-            f" {np.sqrt(np.mean(error**2)):10.4f} {standard_error.mean():20.4f}"
+            f"{name:<10} {f'{covered}/{repeats}':>8} {reliable.sum():9.0f}"
+            f" {np.nanmean(error):11.4f} {np.sqrt(np.nanmean(error**2)):10.4f}"
+            f" {np.nanmean(standard_error):20.4f}"
         )
 
 

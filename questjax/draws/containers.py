@@ -81,8 +81,11 @@ def effective_size(weights: np.ndarray) -> np.ndarray:
 
 
 def variables(draws: Any) -> tuple[dict[Any, Any], Any]:
-    """Each variable with its draws first, chain after chain, and the weights that they carry."""
-    found = scalars(draws)
+    """Each variable with its draws first, chain after chain, and the weights that they carry.
+
+    The caller, who knows the model, must judge variables whose names only suggest weights.
+    """
+    found = scalars(draws, doubt=False)
     arrays = (a[..., found.order].transpose(-1, *range(a.ndim - 1)) for a in found.values)
     weights = None if found.weights is None else found.weights[found.order]
     return dict(zip(found.names, arrays, strict=True)), weights
@@ -112,9 +115,9 @@ def draws_last(draws: Any, weights: Any, axis: Axis, default: int = -1) -> tuple
     return _merged(array, axes), weights
 
 
-def scalars(draws: Any, weights: Any = None, axis: Axis = None) -> Scalars:
+def scalars(draws: Any, weights: Any = None, axis: Axis = None, doubt: bool = True) -> Scalars:
     """Every scalar in `draws`. A plain variable has its draws on the first axis."""
-    doubtful = () if _is_sampler(draws) else LOG_WEIGHTS + WEIGHTS * _is_frame(draws)
+    doubtful = () if _is_sampler(draws) or not doubt else LOG_WEIGHTS + WEIGHTS * _is_frame(draws)
     draws, axis = _opened(draws, axis)
     found, plain = Scalars([], [], [], [], None, slice(None)), {}
     draw_dims: list[str] = []

@@ -1,4 +1,4 @@
-"""The arrays inside a distribution, and a member axis put into each of them.
+"""The arrays inside a distribution, and new batch axes put into each of them.
 
 This goes by attributes rather than by pytree leaves, which a user's own class need not declare.
 """
@@ -11,37 +11,28 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import (
-    Distribution,
-    ExpandedDistribution,
-    Independent,
-    MaskedDistribution,
-    MixtureSameFamily,
-    constraints,
-)
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import lazy_property
 
-from questjax.densities.structure import is_trusted
-from questjax.runtime.trees import is_numpyros
-
-Shape = tuple[int, ...]
+from questjax.densities.structure import is_numpyros, is_trusted
+from questjax.runtime import Shape
 
 BOOKKEEPING = "_batch_shape", "_event_shape", "_validate_args"
-RECORDS = Transform, constraints.Constraint, SimpleNamespace
+RECORDS = dist.transforms.Transform, constraints.Constraint, SimpleNamespace
 
 
 def unwrap(p: Distribution) -> tuple[Distribution, Shape]:
     """The family inside plates, masks and `to_event`, and the shape of all its rows."""
     shape = p.shape()
-    while isinstance(p, ExpandedDistribution | Independent | MaskedDistribution):
+    while isinstance(p, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
         p = p.base_dist
     return p, shape[: len(shape) - p.event_dim]
 
 
-def is_plain(p: Distribution) -> bool:
-    """Whether `p` is NumPyro's, and declares the axes of all that it holds."""
+def declares_axes(p: Distribution) -> bool:
+    """Whether `p` is NumPyro's, and its constraints give the axes of all that it holds."""
     p = unwrap(p)[0]
     held = {name for name in vars(p) if name not in BOOKKEEPING}
     declared = (p.arg_constraints.get(name, constraints.dependent) for name in held)
@@ -56,19 +47,22 @@ def parameters(p: Distribution) -> list[Array]:
 def with_inner_axes(p: Distribution) -> list[tuple[Array, int]]:
     """Every array inside `p`, and how many of its last axes are not batch axes of `p`."""
     found: list[tuple[Array, int]] = []
-
-    def note(array: Array, inner: int) -> Array:
-        found.append((array, inner))
-        return array
-
-    rebuild(p, note, lambda shape, _: shape)
+    rebuild(p, lambda array, inner: found.append((array, inner)), lambda shape, _: shape)
     return found
+
+
+def template(p: Distribution) -> Distribution:
+    """`p` with zeros for its arrays, so that it can outlive the trace that made it."""
+    return rebuild(
+        p, lambda a, _: np.broadcast_to(np.zeros((), a.dtype), a.shape), lambda shape, _: shape
+    )
 
 
 def rebuild(
     p: Distribution,
     new_array: Callable[[Any, int], Any],
     new_batch_shape: Callable[[Shape, int], Shape],
+    inner: int = 0,
 ) -> Distribution:
     """A copy of `p` with other arrays and batch shapes, at every depth.
 
@@ -76,40 +70,44 @@ def rebuild(
     mixture's components, a vector of probabilities, or an event.
     """
 
-    def distribution(node: Distribution, inner: int) -> Distribution:
-        batch_shape = new_batch_shape(node.batch_shape, inner)
-        if isinstance(node, ExpandedDistribution):
-            return ExpandedDistribution(distribution(node.base_dist, inner), batch_shape)
-        new = copy.copy(node)
-        for name, value in vars(node).items():
-            if isinstance(getattr(type(node), name, None), lazy_property):
-                delattr(new, name)
-            else:
-                vars(new)[name] = attribute(value, node, name, inner)
-        new._batch_shape = batch_shape
-        return new
-
-    def attribute(value: Any, owner: Distribution, name: str, inner: int) -> Any:
+    def change(name: str, value: Any) -> Any:
         if isinstance(value, Distribution):
-            return distribution(value, inner + _extra_batch_axes(owner, value))
-        if isinstance(value, jax.Array | np.ndarray):
-            return new_array(value, inner + _event_axes(owner, name, value.shape))
-        if isinstance(value, dict):
+            return rebuild(value, new_array, new_batch_shape, inner + _extra_batch_axes(p, value))
+        return new_array(value, inner + _event_axes(p, name, value.shape))
+
+    return map_attributes(p, change, new_batch_shape(p.batch_shape, inner))
+
+
+def map_attributes(
+    p: Distribution, change: Callable[[str, Any], Any], batch_shape: Shape
+) -> Distribution:
+    """A copy of `p` with `change(name, value)` for each array or distribution that it holds."""
+
+    def changed(name: str, value: Any) -> Any:
+        if isinstance(value, Distribution | jax.Array | np.ndarray):
+            return change(name, value)
+        if isinstance(value, dict) or _is_record(value):
             new = copy.copy(value)
-            new.update({key: attribute(item, owner, "", inner) for key, item in value.items()})
-            return new
-        if _is_record(value):
-            new = copy.copy(value)
-            vars(new).update(attribute(vars(value), owner, "", inner))
+            items = new if isinstance(new, dict) else vars(new)
+            items.update({key: changed("", item) for key, item in items.items()})
             return new
         # Lists, named tuples and any other pytree, one level at a time.
-        items, tree = jax.tree.flatten(value, is_leaf=lambda item: item is not value)
-        if any(item is value for item in items):
+        leaves, tree = jax.tree.flatten(value, is_leaf=lambda item: item is not value)
+        if any(leaf is value for leaf in leaves):
             return value
         name = name if type(value) in (list, tuple) else ""
-        return jax.tree.unflatten(tree, [attribute(item, owner, name, inner) for item in items])
+        return jax.tree.unflatten(tree, [changed(name, leaf) for leaf in leaves])
 
-    return distribution(p, 0)
+    if isinstance(p, dist.ExpandedDistribution):
+        return dist.ExpandedDistribution(change("base_dist", p.base_dist), batch_shape)
+    new = copy.copy(p)
+    for name, value in vars(p).items():
+        if isinstance(getattr(type(p), name, None), lazy_property):
+            delattr(new, name)
+        else:
+            vars(new)[name] = changed(name, value)
+    new._batch_shape = batch_shape
+    return new
 
 
 def _is_record(value: Any) -> bool:
@@ -119,9 +117,9 @@ def _is_record(value: Any) -> bool:
 
 
 def _extra_batch_axes(owner: Distribution, part: Distribution) -> int:
-    if isinstance(owner, Independent):
+    if isinstance(owner, dist.Independent):
         return owner.reinterpreted_batch_ndims
-    if isinstance(owner, MixtureSameFamily):
+    if isinstance(owner, dist.MixtureSameFamily):
         return int(part is owner.component_distribution)
     return _axes_beyond(owner.batch_shape, part.batch_shape)
 

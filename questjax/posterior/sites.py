@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from questjax.posterior.parameters import is_plain, parameters, unwrap
-from questjax.runtime import tracing
+from questjax.posterior.parameters import declares_axes, parameters, rebuild, template, unwrap
+from questjax.runtime import Shape, tracing
 
 # Draws go through the model in batches that give its sites about this many values, which leaves
 # room for intermediate arrays hundreds of times as large, such as a network's hidden layers.
@@ -27,16 +26,18 @@ SEED_SHAPE = jax.ShapeDtypeStruct((), jnp.uint32)
 
 # A model with its arguments bound.
 Model = Callable[[], Any]
+Trace = dict[str, Any]
 Parents = Callable[[str], frozenset[str]]
 
 
 class Sites(NamedTuple):
     """What one abstract run of a model shows."""
 
+    names: frozenset[str]  # of the sites of every type
     values: dict[str, jax.ShapeDtypeStruct]  # of every sample site
     latent: tuple[str, ...]  # the sample sites to which the model gives no value
     discrete: tuple[str, ...]  # those of the latent sites that are discrete
-    scanned: frozenset[str]  # the sample sites inside a `scan`
+    scanned: frozenset[str]  # the sites inside a `scan`
     params: dict[str, Any]  # the shapes of the `numpyro.param` sites that were given no value
 
     @property
@@ -60,24 +61,37 @@ def bind(model: Callable, model_args: Any, model_kwargs: Mapping[str, Any] | Non
 
 
 def run(
-    model: Model, values: Mapping[str, Any], seed: Any = 0, amend: Callable | None = None
-) -> dict[str, Any]:
-    """The model's sample sites, with `values` in place and the other latent sites sampled.
+    model: Model, values: Mapping[str, Any], seed: Any = 0, fill: Callable = lambda site: None
+) -> Trace:
+    """The model's trace, with `values` in place. `fill` may give a sample site another value.
 
-    `amend` then sees each site, and may return another value for it.
+    `scan` stacks the arrays of its steps' distributions, but leaves their axes unaligned and the
+    batch shapes of their parts as they were. So the arrays travel beside the site's value, and the
+    distribution is built again from one step's.
     """
+    of_one_step = {}
+
+    def record(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample":
+            return None
+        of_one_step[site["name"]] = template(site["fn"])
+        site["intermediates"] = [jnp.zeros(()), *parameters(site["fn"])]
+        return fill(site)
+
     filled = handlers.substitute(handlers.seed(model, seed), values)
-    if amend:
-        filled = handlers.substitute(filled, substitute_fn=amend)
-    trace = handlers.trace(filled).get_trace()
-    return {name: site for name, site in trace.items() if site["type"] == "sample"}
+    trace = handlers.trace(handlers.substitute(filled, substitute_fn=record)).get_trace()
+    for name, site in trace.items():
+        if name in of_one_step and site.get("_control_flow_done"):
+            steps, *arrays = site["intermediates"]
+            site["fn"] = _with_steps(of_one_step[name], steps.shape, arrays)
+    return trace
 
 
 def find_sites(model: Model) -> Sites:
     """Run the model on shapes alone."""
     is_discrete: dict[str, bool] = {}
+    is_scanned: dict[str, bool] = {}
     unset: set[str] = set()
-    scanned: set[str] = set()
 
     def placeholder(site: dict[str, Any]) -> Array | None:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -94,7 +108,7 @@ def find_sites(model: Model) -> Sites:
     def values() -> tuple[dict, dict]:
         filled = handlers.substitute(handlers.seed(model, 0), substitute_fn=placeholder)
         trace = handlers.trace(filled).get_trace()
-        scanned.update(name for name, site in trace.items() if site.get("_control_flow_done"))
+        is_scanned.update({name: "_control_flow_done" in site for name, site in trace.items()})
         return (
             {name: site["value"] for name, site in trace.items() if site["type"] == "sample"},
             {name: trace[name]["value"] for name in unset & trace.keys()},
@@ -103,7 +117,8 @@ def find_sites(model: Model) -> Sites:
     samples, params = jax.eval_shape(values)
     latent = tuple(name for name in is_discrete if name in samples)
     discrete = tuple(name for name in latent if is_discrete[name])
-    return Sites(samples, latent, discrete, frozenset(scanned), params)
+    scanned = frozenset(filter(is_scanned.get, is_scanned))
+    return Sites(frozenset(is_scanned), samples, latent, discrete, scanned, params)
 
 
 def find_parents(model: Model, sites: Sites) -> Parents:
@@ -113,44 +128,32 @@ def find_parents(model: Model, sites: Sites) -> Parents:
     """
 
     def distributions(inputs: dict[str, Any]) -> dict[str, list[Array]]:
-        values = {name: value for name, value in inputs.items() if name != SEED}
-        found = run(model, values, inputs[SEED])
-        return {name: _all_that_defines(site["fn"]) for name, site in found.items()}
+        trace = run(model, inputs, inputs[SEED])
+        return {name: _all_that_defines(trace[name]["fn"]) for name in sites.values}
 
     latent = {name: sites.values[name] for name in sites.latent}
     return tracing.sources(distributions, latent | sites.params | {SEED: SEED_SHAPE})
-
-
-def check_params(sites: Sites, used: Iterable[str]) -> None:
-    """Refuse to use a `numpyro.param` with no value: NumPyro would silently take the first one.
-
-    `LocScaleReparam()` leaves a param that its users never see, so that is only a warning.
-    """
-    unset = sorted(sites.params.keys() & set(used))
-    defaults = [name for name in unset if name.replace("_centered", "_decentered") in sites.latent]
-    advice = "After SVI, pass numpyro.handlers.substitute(model, svi_result.params) as the model"
-    if others := [name for name in unset if name not in defaults]:
-        raise ValueError(
-            f"model has no value for its numpyro.param sites {listed(others)}. {advice}. "
-            "After MCMC, which does not learn them, substitute their initial values"
-        )
-    if defaults:
-        warnings.warn(
-            f"LocScaleReparam's {listed(defaults)} is taken as 0.5, which is right after MCMC; "
-            f"LocScaleReparam(0.5) says so and silences this. {advice}",
-            stacklevel=4,
-        )
 
 
 def listed(names: Iterable[str]) -> str:
     return ", ".join(map(repr, names)) or "none"
 
 
+def _with_steps(p: Distribution, steps: Shape, arrays: list[Array]) -> Distribution:
+    """`p` with new first batch axes `steps`, which are the first axes of each of `arrays`."""
+    remaining = iter(arrays)
+
+    def aligned(shape: Shape, inner: int) -> Shape:
+        return (*steps, *(1,) * (len(p.batch_shape) + inner - len(shape)), *shape)
+
+    return rebuild(p, lambda a, inner: next(remaining).reshape(aligned(a.shape, inner)), aligned)
+
+
 def _all_that_defines(p: Distribution) -> list[Array]:
     """A class may keep a parameter where only its own methods find it, as in a closure."""
     p = unwrap(p)[0]
     arrays = parameters(p)
-    if not is_plain(p):
+    if not declares_axes(p):
         with contextlib.suppress(NotImplementedError):
             arrays.append(p.log_prob(jnp.zeros(p.shape(), int if p.is_discrete else float)))
     return arrays

@@ -1,8 +1,7 @@
 import numpy as np
 from scipy import signal, stats
 
-from questjax.posterior import pool
-from questjax.posterior.volume import _propose
+from questjax.posterior.volume import _propose, estimates
 
 
 def test_two_standard_errors_cover_the_volumes_of_autocorrelated_chains():
@@ -13,9 +12,9 @@ def test_two_standard_errors_cover_the_volumes_of_autocorrelated_chains():
         chains = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=1)[:, 50:]
         points, log_proposal = _propose(random, chains.reshape(-1, 2), 1000)
         log_density = -0.5 * np.square(points).sum(1)
-        pooled = pool.make_pool((2, 400), log_density, log_density - log_proposal)
-        assert not pool.doubts_about(pooled)
-        got = pool.alpha_volume(pooled, 0.1), pool.integrated_volume(pooled, 0.0)
+        pooled = estimates.make_pool(800, log_density, log_density - log_proposal)
+        assert not estimates.problems_of(pooled)
+        got = estimates.alpha_volume(pooled, 0.1), estimates.integrated_volume(pooled, 0.0)
         log_volume, standard_error = np.transpose([each[:2] for each in got])
         covered += np.abs(log_volume - exact) < 2 * standard_error
     assert np.all((covered >= 88) & (covered < 100))

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from numpyro.distributions.transforms import AffineTransform
 from numpyro.infer.autoguide import AutoDelta
 from numpyro.infer.reparam import LocScaleReparam
 from own import TwoPeaks
@@ -63,6 +66,8 @@ LIKELIHOODS = {
     "two families": lambda a: dist.MixtureGeneral(
         dist.Categorical(np.float32([0.8, 0.2])), [dist.Normal(a * X), dist.Cauchy(0.0, a)]
     ),
+    "hurdle": lambda a: dist.HurdleGamma(a / 2, 2 + X, a),
+    "hurdle by logits": lambda a: dist.HurdleLogits(dist.LogNormal(X, a), a),
     "gaussian mixture": lambda a: qj.GaussianMixture(1 + STEPS, X[:, None] * STEPS, a),
     "skew normal": lambda a: qj.SkewNormal(X, 1.0, a),
     "own class": lambda a: Logistic(X, a),
@@ -158,6 +163,7 @@ def regression(x, y=None, *, offset=0.0):
 DRAWS = {"slope": np.arange(6.0), "noise": np.arange(1.0, 7.0)}
 
 
+@pytest.mark.quick
 def test_grouped_chains_keywords_and_stale_entries():
     stale = {"mean": np.zeros((6, 3)), "y": np.zeros((6, 9)), "_auto_latent": np.zeros((6, 2))}
     grouped = {name: a.reshape(2, 3, *a.shape[1:]) for name, a in (DRAWS | stale).items()}
@@ -166,6 +172,28 @@ def test_grouped_chains_keywords_and_stale_entries():
     )
     assert_allclose(members.mean, np.outer(X, DRAWS["slope"]) + 10)
     assert_allclose(members.variance, np.tile(DRAWS["noise"] ** 2, (3, 1)))
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        lambda posterior: xr.DataTree.from_dict({"posterior": posterior}),
+        lambda posterior: posterior.transpose("side", "draw", "chain"),
+        lambda posterior: posterior.stack(all=("draw", "chain")),
+        lambda posterior: dict(posterior.stack(sample=("chain", "draw"))),
+    ],
+    ids=["tree", "transposed", "stacked", "dict of arrays"],
+)
+def test_labelled_draws_are_read_by_their_labels(held):
+    def model():
+        weights = numpyro.sample("weights", dist.Normal(np.zeros(2)))
+        numpyro.sample("y", dist.Normal(weights + numpyro.sample("log_w", dist.Normal())))
+
+    weights, log_w = np.arange(8.0).reshape(2, 2, 2), np.array([[0.0, 10], [20, 30]])
+    dims = "chain", "draw", "side"
+    posterior = xr.Dataset({"weights": (dims, weights), "log_w": (dims[:2], log_w)})
+    members = qj.posterior_members(model, held(posterior), site="y")
+    assert_allclose(members.mean, weights.reshape(4, 2).T + log_w.ravel())
 
 
 def test_under_jit():
@@ -196,29 +224,126 @@ def test_a_series_written_with_scan():
     assert_allclose(members.mean, np.outer([4, *X[:2]], A[:2]), rtol=1e-6)
 
 
+def in_scan(likelihood, draws=A, rows=()):
+    """The likelihood at a × t, for two steps t."""
+
+    def model():
+        def step(_, t):
+            numpyro.sample("y", (p := likelihood(a * t)).expand(rows + p.batch_shape))
+            return None, None
+
+        a = numpyro.sample("a", dist.LogNormal())
+        scan(step, None, np.float32([1.0, 0.5]))
+
+    return qj.posterior_members(model, {"a": draws}, site="y")
+
+
+IN_SCAN = {
+    name: LIKELIHOODS[name]
+    for name in ("student", "ordered", "truncated", "same family", "two families", "hurdle")
+} | {
+    "affine": lambda a: dist.TransformedDistribution(dist.Gumbel(X), AffineTransform(a, 2 * a)),
+    "one row": lambda a: dist.MixtureSameFamily(dist.Categorical(logits=X), dist.Normal(a * X)),
+}
+
+
+@pytest.mark.parametrize("name", IN_SCAN)
+def test_any_family_keeps_the_axis_of_time_of_a_scan(name):
+    likelihood, rows = IN_SCAN[name], (2,) * (name == "affine")
+
+    def one_by_one():
+        y = jnp.ones(() if name == "one row" else 3, int)
+        each = [[likelihood(t * jnp.asarray(a)).log_prob(y) for a in A] for t in (1, 0.5)]
+        return jnp.moveaxis(jnp.array(each), 1, -1)
+
+    members, want = in_scan(likelihood, rows=rows), jax.jit(one_by_one)()
+    assert members.batch_shape == (2, *rows, *want.shape[1:])
+    want = np.broadcast_to(want[:, None] if rows else want, members.batch_shape)
+    got = jax.jit(members.log_prob)(np.ones(want.shape, int))
+    assert_allclose(got, want, rtol=1e-5, atol=1e-5)
+
+
+FLAGS = np.array([True, False, True])
+CENSORINGS = {
+    "left": lambda p: dist.LeftCensoredDistribution(p, FLAGS),
+    "right": lambda p: dist.RightCensoredDistribution(p, FLAGS),
+    "interval": lambda p: dist.IntervalCensoredDistribution(p, FLAGS, ~FLAGS),
+}
+# Each takes a parameter and a censoring.
+CENSORED = {
+    "alone": lambda a, censor: censor(dist.Weibull(a, 2.0)),
+    "moving bound": lambda a, censor: censor(dist.Pareto(a / 2, 2.0)),
+    "wrapped": lambda a, censor: (
+        censor(dist.LogNormal(X, a)).expand([2, 3]).mask(False).to_event(1)
+    ),
+    "over a mixture": lambda a, censor: censor(LIKELIHOODS["same family"](a)),
+    "in a mixture": lambda a, censor: dist.MixtureSameFamily(
+        dist.Categorical(logits=STEPS), censor(dist.Normal(a * X))
+    ),
+    "in a list": lambda a, censor: dist.MixtureGeneral(
+        dist.Categorical(logits=STEPS[:2]), [censor(dist.Normal(a)), censor(dist.Cauchy(X, a))]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CENSORED)
+def test_a_censored_likelihood_gives_the_outcome_itself(name):
+    def densities(censor):
+        members = members_of(lambda a: CENSORED[name](a, censor))
+        assert members.event_shape == ()
+        return np.broadcast_to(jax.jit(lambda: members.log_prob(1.5))(), members.batch_shape)
+
+    want = densities(lambda p: p.expand([3]))
+    for censor in CENSORINGS.values():
+        assert_allclose(densities(censor), want, rtol=1e-5, strict=True)
+
+
+@pytest.mark.quick
+def test_censoring_in_a_scan_and_flags_that_are_sampled():
+    def likelihood(a):
+        flag = numpyro.sample("flag", dist.Bernoulli(0.5))
+        return dist.IntervalCensoredDistribution(dist.Exponential(a), flag, False)
+
+    assert_allclose(in_scan(likelihood).rate, np.outer([1, 0.5], A))
+
+
+def test_a_hurdle_over_a_censored_time():
+    members = members_of(lambda a: dist.HurdleProbs(CENSORINGS["right"](dist.Exponential(a)), 0.5))
+    assert_allclose(members.log_prob(1.0), np.tile(np.log(A / 2) - A, (3, 1)), rtol=1e-5)
+
+
 def test_a_learnt_param_is_never_left_at_its_first_value():
     def model():
         numpyro.sample(
             "y", dist.Normal(numpyro.sample("a", dist.Normal()), numpyro.param("s", 1.0))
         )
 
-    with pytest.raises(ValueError, match=r"numpyro\.param sites 's'"):
+    with pytest.raises(ValueError, match=r"numpyro\.param 's'"):
         qj.posterior_members(model, {"a": A}, site="y")
     members = qj.posterior_members(handlers.substitute(model, {"s": 3.0}), {"a": A}, site="y")
     assert_allclose(members.variance, 9)
+    assert_allclose(qj.posterior_members(model, {"a": A, "s": 2.0}, site="y").variance, 4)
+    with pytest.raises(ValueError, match="one value of param 's'"):
+        qj.posterior_members(model, {"a": A, "s": A}, site="y")
 
 
-def test_the_default_loc_scale_reparam_is_used_and_named():
+def test_the_centring_is_the_one_that_the_draws_hold_or_confirm():
+    @handlers.reparam(config={"mu": LocScaleReparam()})
     def model():
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(1.0, 4.0))))
 
-    def means(model):
-        return qj.posterior_members(model, {"mu_decentered": A}, site="y").mean
+    def means(**more):
+        return qj.posterior_members(model, {"mu_decentered": A} | more, site="y").mean
 
-    model = handlers.reparam(model, {"mu": LocScaleReparam()})
+    half, none = 1 + 2 * (A - 0.5), 1 + 4 * A
+    assert_allclose(means(mu_centered=0.0, mu=half), none, rtol=1e-6)
+    for more in {}, {"mu": none}:
+        with pytest.raises(ValueError, match="'mu_centered', and draws don't confirm"):
+            means(**more)
     with pytest.warns(UserWarning, match="'mu_centered' is taken as 0.5.*After SVI"):
-        assert_allclose(means(model), 1 + 2 * (A - 0.5), rtol=1e-6)
-    assert_allclose(means(handlers.substitute(model, {"mu_centered": 0.0})), 1 + 4 * A, rtol=1e-6)
+        assert_allclose(means(mu=half), half, rtol=1e-6)
+        assert_allclose(jax.jit(means)(mu=half), half, rtol=1e-6)
+        assert np.isnan(jax.jit(means)(mu=none)).all()
 
 
 def test_the_one_point_of_auto_delta_is_one_member():
@@ -280,7 +405,9 @@ def holding(name, centre):
     hold, read, _ = HOLDERS[name]
 
     def model():
-        a, log_width = (numpyro.sample(site, dist.Normal()) for site in ("a", "log_width"))
+        # The spread has no draws, and plays no part.
+        prior = dist.Normal(0, numpyro.sample("spread", dist.HalfNormal()))
+        a, log_width = (numpyro.sample(site, prior) for site in ("a", "log_width"))
         numpyro.sample("y", Holding(a * centre, hold(jnp.exp(log_width)), read))
 
     return model, {"a": A[:2], "log_width": np.log([5.0, 6.0])}
@@ -346,10 +473,12 @@ def test_new_draws_compile_nothing_and_new_inputs_are_never_stale(caplog):
         ({"draws": DRAWS | {"noise": [1.0] * 5 + [np.nan]}}, "'noise' hold NaN"),
         ({"draws": DRAWS | {"noise": A}}, "the same .* at every site"),
         ({"draws": DRAWS | {"noise": np.ones((6, 1, 1))}}, r"'noise' have shape \(6, 1, 1\)"),
-        ({"draws": DRAWS | {"noise": ["a"] * 6}}, "'noise' must be real numbers"),
+        ({"draws": DRAWS | {"noise": ["a"] * 6}}, "'noise' must be an array of real numbers"),
         ({"draws": DRAWS | {"slope": 1.7e9 + np.arange(6.0)}}, "'slope' lose their spread"),
-        ({"draws": {"slope": [], "noise": []}}, "'slope' are empty"),
-        ({"draws": A}, "draws must be a dict"),
+        ({"draws": {"slope": [], "noise": []}}, "'noise' are empty"),
+        ({"draws": A}, "lack the latent sites 'noise', 'slope'"),
+        ({"draws": DRAWS | {"log_weight": np.arange(6.0)}}, "'log_weight'.* may be their weights"),
+        ({"draws": pd.DataFrame(DRAWS | {"weight": np.arange(6.0)})}, "may be their weights"),
         ({"model_args": X}, "model_args must be a tuple"),
         ({"key": 0}, "key must be one JAX key"),
         ({"components": 100}, "components must be a power of two"),

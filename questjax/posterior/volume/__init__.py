@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 
-from questjax.posterior import pool as pooled
-from questjax.posterior.draws import read_draws, require_draws
-from questjax.posterior.proposal import Points, fit_proposal
-from questjax.posterior.sites import Model, bind, check_params, find_parents, find_sites, listed
-from questjax.posterior.unconstrained import LogDensities, unconstrain
+from questjax.posterior.draws import check_params, open_posterior, read_draws
+from questjax.posterior.sites import Model, bind, find_parents, listed, run
+from questjax.posterior.volume import estimates
+from questjax.posterior.volume.estimates import Estimate, Pool
+from questjax.posterior.volume.proposal import Points, fit_proposal
+from questjax.posterior.volume.unconstrained import LogDensities, unconstrain
 
 # Enough that the threshold's noise, not the proposal's, dominates with a few thousand draws.
 SAMPLES = 16_384
@@ -36,13 +37,13 @@ class PosteriorVolume(NamedTuple):
     log_volume: Float[Array, "*alpha"]
     standard_error: Float[Array, "*alpha"]  # of `log_volume`
     effective_points: Float[Array, "*alpha"]  # the effective sample size of the weights
-    reliable: Bool[Array, "*alpha"]  # where false, a RuntimeWarning has said why
+    reliable: Bool[Array, "*alpha"]  # where false, the estimate is NaN and a warning says why
 
 
 def posterior_volume(
     key: Array,
     model: Callable,
-    draws: Mapping[str, Any],
+    draws: Any,
     alpha: ArrayLike,
     *,
     model_args: tuple = (),
@@ -52,9 +53,9 @@ def posterior_volume(
     """The log volume of the smallest region that holds 1 − α of the posterior.
 
     The volume is over all latent sites, in their constrained coordinates. `model_args` and
-    `model_kwargs` are those that gave the draws, observations included. `draws` has shape
-    (draws, ...) or (chains, draws, ...) at each site, in the order of sampling. The model is
-    evaluated once at each draw and at `samples` more points. This runs eagerly only.
+    `model_kwargs` are those that gave the draws, observations included. `draws` are as for
+    `posterior_members`, with no weights and in the order of sampling. The model is evaluated once
+    at each draw and at `samples` more points. This runs eagerly only.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model():
@@ -67,14 +68,14 @@ def posterior_volume(
     alphas = np.asarray(alpha, float)
     if not np.all((alphas > 0) & (alphas < 1)):
         raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha}")
-    pool, doubts = _pool(key, bind(model, model_args, model_kwargs), draws, samples)
-    return _report([pooled.alpha_volume(pool, a) for a in alphas.flat], doubts, alphas.shape)
+    pool, problems = _pool(key, bind(model, model_args, model_kwargs), draws, samples)
+    return _report([estimates.alpha_volume(pool, a) for a in alphas.flat], problems, alphas.shape)
 
 
 def integrated_posterior_volume(
     key: Array,
     model: Callable,
-    draws: Mapping[str, Any],
+    draws: Any,
     *,
     trim: float = 0.0,
     model_args: tuple = (),
@@ -87,35 +88,28 @@ def integrated_posterior_volume(
     """
     if np.ndim(trim) or not 0 <= trim < 1:
         raise ValueError(f"trim must be a number in [0, 1), not {trim}")
-    pool, doubts = _pool(key, bind(model, model_args, model_kwargs), draws, samples)
-    return _report([pooled.integrated_volume(pool, trim)], doubts, ())
+    pool, problems = _pool(key, bind(model, model_args, model_kwargs), draws, samples)
+    return _report([estimates.integrated_volume(pool, trim)], problems, ())
 
 
-def _report(
-    estimates: list[pooled.Estimate], doubts: list[str], shape: tuple[int, ...]
-) -> PosteriorVolume:
-    reasons = dict.fromkeys(doubts + [doubt for each in estimates for doubt in each.doubts])
-    if reasons:
-        message = f"the posterior's volume is unreliable: {'; '.join(reasons)}"
+def _report(found: list[Estimate], problems: list[str], shape: tuple[int, ...]) -> PosteriorVolume:
+    if reasons := dict.fromkeys(sum((each.problems for each in found), problems)):
+        message = f"the posterior's volume is unreliable, and so NaN: {'; '.join(reasons)}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    columns = (
-        [each.log_volume for each in estimates],
-        [each.standard_error for each in estimates],
-        [each.effective_points for each in estimates],
-        [not (doubts or each.doubts) for each in estimates],
-    )
-    return PosteriorVolume(*(jnp.asarray(np.reshape(column, shape)) for column in columns))
+    reliable = np.array([not (problems or each.problems) for each in found], bool)
+    numbers = np.reshape([each[:3] for each in found], (-1, 3)).T
+    columns = *np.where(reliable, numbers[:2], np.nan), numbers[2], reliable
+    return PosteriorVolume(*(jnp.asarray(column.reshape(shape)) for column in columns))
 
 
-def _pool(
-    key: Array, model: Model, draws: Mapping[str, Any], samples: int
-) -> tuple[pooled.Pool, list[str]]:
+def _pool(key: Array, model: Model, draws: Any, samples: int) -> tuple[Pool, list[str]]:
     """The draws pooled with samples from a proposal, and any reasons to distrust them."""
     if not isinstance(samples, int | np.integer) or samples < MIN_SAMPLES:
         raise ValueError(f"samples must be a whole number of at least {MIN_SAMPLES}, not {samples}")
     rng = _generator(key)
-    sites = find_sites(model)
-    require_draws(draws, sites)
+    model, sites, _, weights = posterior = open_posterior(model, draws)
+    if weights is not None and np.ptp(weights):
+        raise ValueError("draws carry weights, and a volume needs equal ones: resample by them")
     if sites.discrete:
         raise ValueError(
             f"model has discrete latent sites, {listed(sites.discrete)}, which have no volume: "
@@ -125,35 +119,35 @@ def _pool(
         )
     if not sites.latent:
         raise ValueError("model has no latent sites, so it has no posterior")
+    draws = read_draws(posterior, sites.latent)
     if sites.params:
-        check_params(sites, set().union(*map(find_parents(model, sites), sites.values)))
-    grouped = read_draws(draws, sites, sites.latent)
-    chains, length = grouped[sites.latent[0]].shape[:2]
+        used = set().union(*map(find_parents(model, sites), sites.values))
+        check_params(posterior, used, draws, lambda draw: run(model, draw))
     # Seeded, as NumPyro's samplers do, for models that initialise a network.
-    free, evaluate = unconstrain(lambda: handlers.seed(model, 0)(), sites, grouped)
+    chain, evaluate = unconstrain(lambda: handlers.seed(model, 0)(), sites, draws)
 
-    points, log_proposal = _propose(rng, free, samples)
-    height, free_height = evaluate(points)
-    usable = np.isfinite(height) & np.isfinite(free_height)
-    if bad := np.count_nonzero(~usable[: len(free)]):
+    points, log_proposal = _propose(rng, chain, samples)
+    log_density, log_target = evaluate(points)
+    usable = np.isfinite(log_density) & np.isfinite(log_target)
+    if bad := np.count_nonzero(~usable[: len(chain)]):
         raise ValueError(
             f"the model's log density is not finite at {bad} of the draws: check that model_args "
             "are those that gave them, and hold no NaN"
         )
-    pool = pooled.make_pool(
-        (chains, length),
-        np.where(usable, height.astype(float), -np.inf),
-        np.where(usable, free_height - log_proposal, -np.inf),
+    pool = estimates.make_pool(
+        len(chain),
+        np.where(usable, log_density.astype(float), -np.inf),
+        np.where(usable, log_target - log_proposal, -np.inf),
     )
-    doubts = pooled.doubts_about(pool)
-    if np.spacing(np.median(np.abs(height[: len(free)]))) > MAX_ROUNDING_OF_LOG_DENSITY:
-        doubts.append(f"the log density is too large for {height.dtype}: use JAX's x64 mode")
-    if _never_falls(evaluate, free, free_height[: len(free)]):
-        doubts.append(
+    problems = estimates.problems_of(pool)
+    if np.spacing(np.median(np.abs(log_density[: len(chain)]))) > MAX_ROUNDING_OF_LOG_DENSITY:
+        problems.append(f"the log density is too large for {log_density.dtype}: use JAX's x64 mode")
+    if _never_falls(evaluate, chain, log_target[: len(chain)]):
+        problems.append(
             "the density does not fall far from the draws, so the posterior is improper: give "
             "each site a proper prior, and a periodic one bounds that span one period"
         )
-    return pool, doubts
+    return pool, problems
 
 
 def _generator(key: Array) -> np.random.Generator:
@@ -165,25 +159,25 @@ def _generator(key: Array) -> np.random.Generator:
         ) from error
 
 
-def _never_falls(evaluate: LogDensities, free: Points, free_height: np.ndarray) -> bool:
+def _never_falls(evaluate: LogDensities, chain: Points, log_target: np.ndarray) -> bool:
     """Whether the density is as high far beyond the draws, along some axis, as at a typical one."""
-    typical = np.argsort(free_height)[len(free) // 2]
-    steps = np.concatenate([FAR, -FAR])[:, None, None] * np.diag(np.ptp(free, axis=0))
-    _, far = evaluate(free[typical] + steps.reshape(-1, free.shape[1]))
-    return bool(np.any(far[np.isfinite(far)] > free_height[typical] - 1))
+    typical = np.argsort(log_target)[len(chain) // 2]
+    steps = np.concatenate([FAR, -FAR])[:, None, None] * np.diag(np.ptp(chain, axis=0))
+    _, far = evaluate(chain[typical] + steps.reshape(-1, chain.shape[1]))
+    return bool(np.any(far[np.isfinite(far)] > log_target[typical] - 1))
 
 
-def _propose(rng: np.random.Generator, free: Points, samples: int) -> tuple[Points, np.ndarray]:
+def _propose(rng: np.random.Generator, chain: Points, samples: int) -> tuple[Points, np.ndarray]:
     """The draws followed by about `samples` new points, and the proposal's log density at each.
 
     A proposal is too high at the draws that it was fitted to. So there are two, each fitted to
     one half of the draws and pooled with the other.
     """
-    first = np.arange(len(free)) * BLOCKS // len(free) % 2 == 0
-    at_draws, new, at_new = np.empty(len(free)), [], []
+    first = np.arange(len(chain)) * BLOCKS // len(chain) % 2 == 0
+    at_draws, new, at_new = np.empty(len(chain)), [], []
     for half in (first, ~first):
-        proposal = fit_proposal(free[~half], free[half])
-        at_draws[half] = proposal.log_prob(free[half])
+        proposal = fit_proposal(chain[~half], chain[half])
+        at_draws[half] = proposal.log_prob(chain[half])
         new.append(proposal.sample(rng, round(samples * half.mean())))
         at_new.append(proposal.log_prob(new[-1]))
-    return np.vstack([free, *new]), np.concatenate([at_draws, *at_new])
+    return np.vstack([chain, *new]), np.concatenate([at_draws, *at_new])

@@ -4,6 +4,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
@@ -38,6 +39,11 @@ def assert_right(got, want, largest_error=0.07):
     assert np.all(got.standard_error < largest_error)
 
 
+def assert_nan(got):
+    assert not got.reliable
+    assert np.isnan([got.log_volume, got.standard_error]).all()
+
+
 def test_tilted_normal_at_several_alphas():
     tril, alpha = np.linalg.cholesky(np.eye(10) * 1e-3 + 1), np.array([[0.02, 0.1], [0.5, 0.9]])
     model = one_site(dist.MultivariateNormal(np.full(10, 100.0), scale_tril=tril))
@@ -56,10 +62,10 @@ def test_integrated_volume_where_no_draw_reaches():
     assert_right(qj.integrated_posterior_volume(KEY, model, {"a": normal(d)}), want)
 
 
-def test_an_infinite_integrated_volume_is_doubted_until_trimmed():
+def test_an_infinite_integrated_volume_is_nan_until_trimmed():
     model, draws = one_site(dist.Cauchy()), {"a": stats.cauchy.rvs(size=DRAWS, random_state=0)}
     with pytest.warns(RuntimeWarning, match="may be infinite"):
-        assert not qj.integrated_posterior_volume(KEY, model, draws).reliable
+        assert_nan(qj.integrated_posterior_volume(KEY, model, draws))
     want = np.log(-4 / np.pi * np.log(np.sin(0.05 * np.pi)))
     assert_right(qj.integrated_posterior_volume(KEY, model, draws, trim=0.1), want)
 
@@ -102,6 +108,7 @@ def test_poles_with_draws_rounded_onto_the_bounds():
     assert_right(got, np.log(2 * stats.beta(0.5, 0.5).ppf(0.45)))
 
 
+@pytest.mark.quick
 def test_a_plateau_counts_only_as_far_as_needed():
     model = one_site(dist.Uniform(2.0, 7.0))
     draws = {"a": np.random.default_rng(0).uniform(2, 7, DRAWS)}
@@ -158,20 +165,43 @@ def test_a_circular_reparam_counts_one_turn():
     assert_right(got, np.log(2 * stats.vonmises(2.0).ppf(0.95)))
 
 
-def test_any_other_periodic_posterior_is_doubted():
+def test_any_other_periodic_posterior_is_nan():
     def model():
         hour = numpyro.sample("hour", dist.ImproperUniform(dist.constraints.real, (), ()))
         numpyro.factor("data", 2 * jnp.cos(hour * np.pi / 12 - 3))
 
     with pytest.warns(RuntimeWarning, match="the posterior is improper"):
-        assert not qj.posterior_volume(KEY, model, {"hour": angles() * 12 / np.pi}, 0.1).reliable
+        assert_nan(qj.posterior_volume(KEY, model, {"hour": angles() * 12 / np.pi}, 0.1))
 
 
-def test_the_default_loc_scale_reparam_is_used_and_named():
+def test_the_centring_is_the_one_that_the_draws_hold_or_confirm():
     model = handlers.reparam(one_site(dist.Normal(2.0, 9.0)), {"a": LocScaleReparam()})
+    draws = {"a_decentered": 1 + 3 * normal(), "a": 2 + 9 * normal()}
     with pytest.warns(UserWarning, match="'a_centered' is taken as 0.5"):
-        got = qj.posterior_volume(KEY, model, {"a_decentered": 1 + 3 * normal()}, 0.1)
+        got = qj.posterior_volume(KEY, model, draws, 0.1)
     assert_right(got, standard_normal_log_volume(1) + np.log(3))
+    draws["a_decentered"] = normal()
+    with pytest.raises(ValueError, match="'a_centered', and draws don't confirm"):
+        qj.posterior_volume(KEY, model, draws, 0.1)
+    got = qj.posterior_volume(KEY, model, draws | {"a_centered": 0.0}, 0.1)
+    assert_right(got, standard_normal_log_volume(1))
+
+
+def test_a_labelled_posterior_is_read_and_its_weights_are_refused():
+    model, chains = one_site(dist.Normal(np.zeros(2))), normal(2).reshape(4, -1, 2)
+    posterior = xr.Dataset({"a": (("chain", "draw", "side"), chains)})
+    got = qj.posterior_volume(KEY, model, posterior.stack(sample=("draw", "chain")), 0.1)
+    assert got == qj.posterior_volume(KEY, model, {"a": chains}, 0.1)
+    assert_right(got, standard_normal_log_volume(2))
+    weighted = posterior.assign_coords(log_weight=(("chain", "draw"), chains[..., 0]))
+    with pytest.raises(ValueError, match="carry weights"):
+        qj.posterior_volume(KEY, model, weighted, 0.1)
+
+
+def test_chains_that_disagree_count_as_few_draws():
+    chains = np.sort(normal()).reshape(4, -1)[:, np.random.default_rng(1).permutation(DRAWS // 4)]
+    with pytest.warns(RuntimeWarning, match="too few independent draws"):
+        assert_nan(qj.posterior_volume(KEY, one_site(dist.Normal()), {"a": chains}, 0.2))
 
 
 def test_standard_error_is_the_thresholds_and_grows_with_autocorrelation():
@@ -183,13 +213,13 @@ def test_standard_error_is_the_thresholds_and_grows_with_autocorrelation():
     assert_allclose(sticky.standard_error, np.sqrt(8) * of_a_quantile, rtol=0.25)
 
 
-def test_a_mean_field_guide_on_a_correlated_posterior_is_doubted():
+def test_a_mean_field_guide_on_a_correlated_posterior_is_nan():
     model = one_site(dist.MultivariateNormal(np.zeros(2), np.array([[1, 0.6], [0.6, 1]])))
     with pytest.warns(RuntimeWarning, match="do not follow the model's posterior"):
-        assert not qj.posterior_volume(KEY, model, {"a": 0.8 * normal(2)}, 0.1).reliable
+        assert_nan(qj.posterior_volume(KEY, model, {"a": 0.8 * normal(2)}, 0.1))
 
 
-def test_a_shape_that_the_proposal_cannot_follow_is_doubted():
+def test_a_shape_that_the_proposal_cannot_follow_is_nan():
     def model():
         a = numpyro.sample("a", dist.Normal(np.zeros(8)))
         numpyro.sample("b", dist.Normal(jnp.sin(9 * a), 0.01))
@@ -197,14 +227,14 @@ def test_a_shape_that_the_proposal_cannot_follow_is_doubted():
     a, noise = np.moveaxis(normal(2, 8)[:1000], 1, 0)
     with pytest.warns(RuntimeWarning, match="hardly overlaps"):
         got = qj.posterior_volume(KEY, model, {"a": a, "b": np.sin(9 * a) + 0.01 * noise}, 0.1)
-    assert not got.reliable
+    assert_nan(got)
 
 
-def test_only_the_alpha_beyond_the_draws_is_doubted():
+def test_only_the_alpha_beyond_the_draws_is_nan():
     chain = signal.lfilter([0.6], [1, -0.8], normal())
     with pytest.warns(RuntimeWarning, match="alpha = 0.0001"):
         got = qj.posterior_volume(KEY, one_site(dist.Normal()), {"a": chain}, [1e-4, 0.1])
-    assert got.reliable.tolist() == [False, True]
+    assert got.reliable.tolist() == np.isfinite(got.log_volume).tolist() == [False, True]
 
 
 def test_a_log_density_that_float32_cannot_hold_needs_x64():
@@ -213,7 +243,7 @@ def test_a_log_density_that_float32_cannot_hold_needs_x64():
         numpyro.factor("many_rows", -1e7)
 
     with pytest.warns(RuntimeWarning, match="too large for float32"):
-        assert not qj.posterior_volume(KEY, model, {"a": normal()}, 0.1).reliable
+        assert_nan(qj.posterior_volume(KEY, model, {"a": normal()}, 0.1))
     with jax.enable_x64(True):
         got = qj.posterior_volume(KEY, model, {"a": normal()}, 0.1)
         assert_right(got, standard_normal_log_volume(1))

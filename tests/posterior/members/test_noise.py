@@ -54,6 +54,7 @@ def hidden_walk(steps=4):
     scan(step, jnp.zeros(()), None, length=steps)
 
 
+@pytest.mark.quick
 def test_earlier_outcomes_are_aleatoric():
     assert_moments(forecast(autoregression, {"phi": PHI}), 0, accumulated(range(1, 13)))
 
@@ -62,6 +63,20 @@ def test_simulation_error_is_not_epistemic():
     members = forecast(autoregression, {"phi": 0.9 + 1e-4 * np.array([-1, 1])})
     means = np.mean(members.loc, -1)
     assert means.var(-1).max() < 1e-8
+
+
+def test_members_that_share_their_mean_differ_only_in_spread():
+    def walk():
+        def step(previous, _):
+            return numpyro.sample("y", dist.Normal(previous, scale)), None
+
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        scan(step, jnp.float32(3), None, length=4)
+
+    scale = np.exp(np.random.default_rng(0).normal(0, 0.1, 30))
+    members = forecast(walk, {"scale": scale})
+    assert_moments(members, 3, np.arange(1, 5)[:, None] * scale**2)
+    assert np.ptp(np.float64(members.loc).mean(-1), axis=-1).max() < 1e-6
 
 
 def test_stale_predictions_in_the_draws_are_not_history():
@@ -148,8 +163,8 @@ def test_an_enumerated_site_is_summed_out():
 
 
 @pytest.mark.parametrize("arguments", [((),), ((2,), np.ones(2))])
-def test_noise_that_data_may_inform_is_named(arguments):
-    with pytest.warns(UserWarning, match="'z' is simulated from its prior"):
+def test_noise_that_data_may_inform_is_refused(arguments):
+    with pytest.raises(ValueError, match="lack 'z', which data may inform"):
         forecast(outliers, {"share": [0.2, 0.3]}, model_args=arguments)
 
 
@@ -165,14 +180,20 @@ def test_noise_that_two_outcomes_share_correlates_them():
         assert_allclose(members.log_prob(y), want, atol=0.06)
 
 
-def test_components_that_leave_gaps_are_named():
+def test_components_that_leave_gaps_in_any_member_are_refused():
     def model():
-        level = numpyro.sample("level", dist.Normal(numpyro.sample("mean", dist.Normal())))
-        numpyro.sample("y", dist.LogNormal(level, 0.02))
+        level = numpyro.sample("level", dist.Normal(0, numpyro.sample("spread", dist.Uniform())))
+        numpyro.sample("y", dist.Poisson(jnp.exp(level) * np.array([3, 1e4])))
 
-    with pytest.warns(RuntimeWarning, match="raise components"):
-        forecast(model, {"mean": PHI})
-    assert forecast(model, {"mean": PHI}, components=1024).batch_shape == (2,)
+    spread = np.array([0.1, 1.0])
+    with pytest.raises(ValueError, match="leave gaps: pass components="):
+        forecast(model, {"spread": spread})
+    means = jax.jit(lambda spread: forecast(model, {"spread": spread}).mean)(spread)
+    assert np.isnan(means).tolist() == [[False, False], [False, True]]
+    members = forecast(model, {"spread": spread}, components=1024)
+    starts = np.linspace(0, 0.1, 1001)[:-1, None]
+    shortest = (stats.lognorm.ppf(starts + 0.9, spread) - stats.lognorm.ppf(starts, spread)).min(0)
+    assert_allclose(qj.alpha_volume(members, 0.1)[1], 1e4 * shortest, rtol=0.03)
 
 
 def copied():

@@ -3,7 +3,7 @@
 With n draws from p/Z and m samples from q, the pool comes from the density n p/Z + m q, so each
 point stands for the volume 1 / (n p/Z + m q). Inside a region p is above the threshold, which
 bounds these weights wherever the proposal falls short. Z follows from the pool itself, as in
-bridge sampling: the points' chances of being a draw must add up to n.
+bridge sampling: the points' probabilities of being a draw must add up to n.
 
 Each estimate comes with its influence: what each point adds to it, to first order. The variance
 of that sum, with the draws' autocorrelation, gives the standard error.
@@ -33,28 +33,24 @@ MAX_OUTERMOST_SHARE = 0.03
 class Pool(NamedTuple):
     """The draws, chain after chain, and then the proposal's samples."""
 
-    chains: tuple[int, int]  # chains, and draws in each
+    draws: int
     log_density: PerPoint  # unnormalised, in the model's coordinates
     log_odds: PerPoint  # that a point at this place is a draw
     log_evidence: float
-
-    @property
-    def draws(self) -> int:
-        return self.chains[0] * self.chains[1]
 
     @property
     def is_draw(self) -> np.ndarray:
         return np.arange(self.log_density.size) < self.draws
 
     @property
-    def chance(self) -> PerPoint:
-        """That a point is a draw. Divided by the number of draws, it is the point's mass."""
+    def p_draw(self) -> PerPoint:
+        """The probability that a point is a draw. Over the number of draws, it is its mass."""
         return special.expit(self.log_odds)
 
     @property
     def overlap(self) -> float:
         """How many points could be of either kind. It is the precision of the log evidence."""
-        return max(self.chance @ special.expit(-self.log_odds), np.finfo(float).eps)
+        return max(self.p_draw @ special.expit(-self.log_odds), np.finfo(float).eps)
 
     @property
     def log_volumes(self) -> PerPoint:
@@ -67,15 +63,14 @@ class Estimate(NamedTuple):
     log_volume: float
     standard_error: float
     effective_points: float
-    doubts: list[str]
+    problems: list[str]
 
 
-def make_pool(chains: tuple[int, int], log_density: PerPoint, log_ratio: PerPoint) -> Pool:
+def make_pool(draws: int, log_density: PerPoint, log_ratio: PerPoint) -> Pool:
     """`log_ratio` is the log of p/q at each point, and −inf where p is 0."""
-    draws = chains[0] * chains[1]
     offset = np.log(draws / (log_ratio.size - draws))
     finite = log_ratio[np.isfinite(log_ratio)] + offset
-    # Past this margin every chance rounds to 0 or 1, so the root lies between.
+    # Past this margin every probability rounds to 0 or 1, so the root lies between.
     margin = -2 * np.log(np.finfo(float).eps)
     log_evidence = optimize.brentq(
         lambda guess: special.expit(finite - guess).sum() - draws,
@@ -83,24 +78,24 @@ def make_pool(chains: tuple[int, int], log_density: PerPoint, log_ratio: PerPoin
         finite.max() + margin,
         maxiter=1000,
     )
-    return Pool(chains, log_density, log_ratio + offset - log_evidence, log_evidence)
+    return Pool(draws, log_density, log_ratio + offset - log_evidence, log_evidence)
 
 
 def alpha_volume(pool: Pool, alpha: float) -> Estimate:
     """The volume above the α-quantile of the draws' log density."""
-    heights = pool.log_density[: pool.draws]
-    threshold = np.quantile(heights, alpha, method="inverted_cdf")
+    at_draws = pool.log_density[: pool.draws]
+    threshold = np.quantile(at_draws, alpha, method="inverted_cdf")
     # A plateau counts only as far as is needed to hold 1 − α.
-    needed = (1 - alpha - np.mean(heights > threshold)) / np.mean(heights == threshold)
+    needed = (1 - alpha - np.mean(at_draws > threshold)) / np.mean(at_draws == threshold)
     inside = (pool.log_density > threshold) + max(needed, 0) * (pool.log_density == threshold)
     log_volume, shares = _sum(pool.log_volumes, inside)
     # Mass at the threshold takes up Z / threshold of volume. Each draw that falls inside by luck
     # raises the threshold by the mass of one draw.
     volume_of_a_draw = np.exp(pool.log_evidence - threshold - log_volume) / pool.draws
     influence = shares - volume_of_a_draw * inside * pool.is_draw
-    estimate = _estimate(pool, log_volume, shares, influence, shares @ pool.chance)
+    estimate = _estimate(pool, log_volume, shares, influence, shares @ pool.p_draw)
     if min(alpha, 1 - alpha) * _effective_draws(pool, inside) < MIN_DRAWS_BEYOND_THRESHOLD:
-        estimate.doubts.append(
+        estimate.problems.append(
             f"too few independent draws lie on one side of the threshold for alpha = {alpha:g}"
         )
     return estimate
@@ -112,23 +107,23 @@ def integrated_volume(pool: Pool, trim: float) -> Estimate:
     Levels come from the whole pool: in many dimensions, most of this integral is at levels too
     small for the draws to reach.
     """
-    mass = pool.chance / pool.draws
+    mass = pool.p_draw / pool.draws
     level = _sum_below(pool.log_density, mass)
     log_volume, shares = _sum(pool.log_volumes, np.maximum(level - trim, 0))
     volumes = np.exp(np.where(level > trim, pool.log_volumes - log_volume, -np.inf))
     # A point counts twice: by its own volume, and by its mass in the level of all points above.
     as_mass = mass * _sum_below(-pool.log_density, volumes)
-    evidence_slope = shares @ pool.chance - as_mass @ (1 - pool.chance)
+    evidence_slope = shares @ pool.p_draw - as_mass @ (1 - pool.p_draw)
     estimate = _estimate(pool, log_volume, shares, shares + as_mass, evidence_slope)
     outermost = np.argsort(np.where(mass > 0, level, np.inf))[:MIN_EFFECTIVE_POINTS]
     if shares[outermost].sum() > MAX_OUTERMOST_SHARE:
-        estimate.doubts.append(
+        estimate.problems.append(
             "the integral rests on the outermost points and may be infinite: raise trim"
         )
     return estimate
 
 
-def doubts_about(pool: Pool) -> list[str]:
+def problems_of(pool: Pool) -> list[str]:
     """Reasons to distrust every estimate from this pool."""
     if pool.overlap < MIN_EFFECTIVE_POINTS:
         return ["the proposal hardly overlaps the draws: give more draws, or reparametrise"]
@@ -144,20 +139,20 @@ def _estimate(
     pool: Pool, log_volume: float, shares: PerPoint, influence: PerPoint, evidence_slope: float
 ) -> Estimate:
     """`evidence_slope` is the derivative of the log volume by the log evidence."""
-    influence = influence + evidence_slope * pool.chance / pool.overlap
+    influence = influence + evidence_slope * pool.p_draw / pool.overlap
     effective = 1 / (shares @ shares)
     few = [f"the importance weights rest on fewer than {MIN_EFFECTIVE_POINTS} points"]
-    doubts = few if effective < MIN_EFFECTIVE_POINTS else []
-    return Estimate(log_volume, _standard_error(pool, influence), effective, doubts)
+    problems = few if effective < MIN_EFFECTIVE_POINTS else []
+    return Estimate(log_volume, _standard_error(pool, influence), effective, problems)
 
 
 def _mismatch(pool: Pool, feature: PerPoint) -> float:
-    """In standard errors, how far draws favour high or low `feature` beyond their chances."""
-    ranks, chance = stats.rankdata(feature), pool.chance
+    """In standard errors, how far draws favour high or low `feature` beyond their probabilities."""
+    ranks, p_draw = stats.rankdata(feature), pool.p_draw
     if np.ptp(ranks[pool.is_draw]) == 0:
         return 0.0
-    centred = ranks - (chance * (1 - chance)) @ ranks / pool.overlap
-    excess = (pool.is_draw - chance) * centred
+    centred = ranks - (p_draw * (1 - p_draw)) @ ranks / pool.overlap
+    excess = (pool.is_draw - p_draw) * centred
     return abs(excess.sum()) / _standard_error(pool, excess)
 
 
@@ -169,9 +164,8 @@ def _standard_error(pool: Pool, terms: PerPoint) -> float:
 
 
 def _effective_draws(pool: Pool, terms: PerPoint) -> float:
-    series = terms[: pool.draws].reshape(pool.chains)
-    # Chains too short to show an autocorrelation are read as one.
-    series = series if pool.chains[1] >= MIN_EFFECTIVE_POINTS else series.reshape(1, -1)
+    # The chains are read as one, so that their disagreement shows as autocorrelation.
+    series = terms[None, : pool.draws]
     if np.ptp(series) == 0:
         return pool.draws
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -186,8 +180,8 @@ def _sum(log_volumes: PerPoint, factors: PerPoint) -> tuple[float, PerPoint]:
     return special.logsumexp(log_terms), special.softmax(log_terms)
 
 
-def _sum_below(heights: PerPoint, weights: PerPoint) -> PerPoint:
+def _sum_below(values: PerPoint, weights: PerPoint) -> PerPoint:
     """For each point, the weight of all lower points and half that of its equals."""
-    _, group = np.unique(heights, return_inverse=True)
+    _, group = np.unique(values, return_inverse=True)
     sums = np.bincount(group, weights)
     return (np.cumsum(sums) - sums / 2)[group]

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import is_traced
-from questjax.posterior.parameters import Shape, is_plain, parameters, rebuild, with_inner_axes
+from questjax.posterior.draws import Draws, count, spaced
+from questjax.posterior.parameters import declares_axes, parameters, rebuild, template
 from questjax.posterior.sites import SEED, SEED_SHAPE
-from questjax.runtime import tracing
+from questjax.runtime import Shape, if_known, interpreted, tracing
 
 # Far above the rounding of two routes to one log density, far below a misplaced axis.
 AGREEMENT = 1e-2
 
-Draw = dict[str, Any]
 # From one draw and a seed to the site's family, and the shape of all its rows.
-Likelihood = Callable[[Draw, Any], tuple[Distribution, Shape]]
+Likelihood = Callable[[Draws, Any], tuple[Distribution, Shape]]
 
 
 class Layout(NamedTuple):
@@ -31,17 +30,17 @@ class Layout(NamedTuple):
     varies: list[bool]  # for each array, whether it depends on the draw or on the noise
     noisy: list[bool]  # and whether on the noise
 
-    def arrays(self, draw: Draw, seed: Any, wanted: list[bool]) -> list[Array | None]:
+    def arrays(self, draw: Draws, seed: Any, wanted: list[bool]) -> list[Array | None]:
         """The arrays that are `wanted`, and `None` in place of the others."""
         found = parameters(self.likelihood(draw, seed)[0])
         return [array if keep else None for array, keep in zip(found, wanted, strict=True)]
 
-    def steady_arrays(self, draws: Draw, batch_size: int) -> list[Any]:
-        """Those free of noise, on a first axis of draws. It has length 1 where all are the same."""
+    def noise_free_arrays(self, draws: Draws, batch_size: int) -> list[Any]:
+        """On a first axis of draws, which has length 1 where all are the same."""
         each = [varies and not noisy for varies, noisy in zip(self.varies, self.noisy, strict=True)]
         same = [not varies for varies in self.varies]
 
-        def evaluate(wanted: list[bool], some: Draw) -> list[Any]:
+        def evaluate(wanted: list[bool], some: Draws) -> list[Any]:
             if not any(wanted):
                 return [None] * len(wanted)
             return tracing.in_batches(lambda draw: self.arrays(draw, 0, wanted), batch_size)(some)
@@ -53,45 +52,33 @@ class Layout(NamedTuple):
         """The family with new last batch `axes`, which are the first axes of each of `arrays`."""
         remaining = iter(zip(arrays, self.varies, strict=True))
         # Where only a plate supplies the rows, the parameters must take them on.
-        lead = () if self.family.batch_shape == self.rows else self.rows
+        plate = () if self.family.batch_shape == self.rows else self.rows
 
-        def new_batch_shape(shape: Shape, inner: int, axes: Shape = axes) -> Shape:
+        def with_axes(shape: Shape, inner: int, axes: Shape = axes, rows: Shape = plate) -> Shape:
             shape = (1,) * (inner - len(shape)) + shape
             cut = len(shape) - inner
-            return (*np.broadcast_shapes(lead, shape[:cut]), *axes, *shape[cut:])
+            return (*np.broadcast_shapes(rows, shape[:cut]), *axes, *shape[cut:])
 
         def new_array(_: Any, inner: int) -> Array:
             array, varies = next(remaining)
-            xp = array.__array_namespace__()
             own, shape = array.shape[: len(axes)], array.shape[len(axes) :]
-            if varies or len(shape) > inner:
-                array = array.reshape(*own, *(1,) * (inner - len(shape)), *shape)
-                places = tuple(range(-inner - len(axes), -inner))
-                array = xp.moveaxis(array, tuple(range(len(axes))), places)
-            else:
-                array = array.reshape(shape)
             # NumPyro's multivariate normal fails where its loc has fewer rows than its scale.
             if self.family.event_dim:
-                array = xp.broadcast_to(array, new_batch_shape(shape, inner))
-            elif varies:
-                array = xp.broadcast_to(array, new_batch_shape(shape, inner, own))
-            return array if is_traced(array) else jax.device_put(array)
+                return _moved(array, len(axes), inner, with_axes(shape, inner))
+            if varies or len(shape) > inner:
+                return _moved(array, len(axes), inner, with_axes(shape, inner, own, plate * varies))
+            return jax.device_put(array.reshape(shape))
 
-        return rebuild(self.family, new_array, new_batch_shape)
-
-    @property
-    def inner_axes(self) -> list[int]:
-        """For each array, how many of its last axes are not rows."""
-        return [inner for _, inner in with_inner_axes(self.family)]
+        return rebuild(self.family, new_array, with_axes)
 
 
-def find_layout(likelihood: Likelihood, draws: Draw) -> Layout:
+def find_layout(likelihood: Likelihood, draws: Draws) -> Layout:
     """Run the model on shapes alone."""
     found = []
 
     def arrays(inputs: dict[str, Any]) -> list[Array]:
         family, rows = likelihood(inputs["draw"], inputs[SEED])
-        found.append((rebuild(family, _zeros, lambda shape, _: shape), rows))
+        found.append((template(family), rows))
         return parameters(family)
 
     draw = {name: jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for name, a in draws.items()}
@@ -101,23 +88,16 @@ def find_layout(likelihood: Likelihood, draws: Draw) -> Layout:
     return Layout(likelihood, family, rows, list(map(bool, used)), [SEED in s for s in used])
 
 
-def spaced(draws: Draw, count: int) -> Draw:
-    """`count` of the draws, evenly spaced."""
-    total = len(next(iter(draws.values())))
-    chosen = np.linspace(0, total - 1, count).astype(int)
-    return {name: array[chosen] for name, array in draws.items()}
-
-
-def stacks_rightly(layout: Layout, draws: Draw) -> Any:
+def can_stack(layout: Layout, draws: Draws) -> Any:
     """Whether three stacked draws have the model's densities. The answer is traced if they are.
 
     A class need not say what its axes mean, nor keep its parameters where they can be found.
     """
-    if is_plain(layout.family):
+    if declares_axes(layout.family):
         return True
     axis = -layout.family.event_dim - 1
 
-    def one(draw: Draw) -> tuple[list[Array], Array, Array]:
+    def one(draw: Draws) -> tuple[list[Array], Array, Array]:
         p, rows = layout.likelihood(draw, 0)
         low = p.support.feasible_like(
             jnp.zeros(rows + p.event_shape, int if p.is_discrete else float)
@@ -129,7 +109,7 @@ def stacks_rightly(layout: Layout, draws: Draw) -> Any:
         arrays = [a if varies else a[:1] for a, varies in zip(arrays, layout.varies, strict=True)]
         return layout.stack(arrays, (3,)).log_prob(jnp.moveaxis(values, 0, axis))
 
-    def agree(three: Draw) -> Array:
+    def agree(three: Draws) -> Array:
         arrays, values, want = jax.vmap(one)(three)
         if tracing.holds_tracers(stacked, arrays, values):
             raise ValueError("a parameter is hidden")
@@ -143,20 +123,40 @@ def stacks_rightly(layout: Layout, draws: Draw) -> Any:
         return False
 
 
-def unless(good: Any, arrays: list[Any]) -> list[Any]:
-    """`arrays`, with NaN where a check failed under `jit` and so could raise no error."""
-    if not is_traced(good):
-        return arrays
-    return [jnp.where(good, a, jnp.nan) if a.dtype.kind == "f" else a for a in arrays]
+def nan_unless(valid: Any, arrays: Any) -> Any:
+    """`arrays`, with NaN where a check failed under `jit` and so could raise no error.
+
+    The axes of `valid` are the first ones of each array.
+    """
+
+    def masked(array: Array) -> Array:
+        where = jnp.reshape(valid, valid.shape + (1,) * (array.ndim - valid.ndim))
+        return jnp.where(where, array, jnp.nan) if array.dtype.kind == "f" else array
+
+    return arrays if if_known(valid, np.all, False) else jax.tree.map(masked, arrays)
 
 
-class ByDraw(Distribution):
+@interpreted("first", "inner", "shape")
+def _moved(array: Array, first: int, inner: int, shape: Shape) -> Array:
+    """`array` with its `first` axes moved to just before its `inner` last ones, in this `shape`."""
+    array = jnp.expand_dims(array, range(first, 2 * first + inner - array.ndim))
+    return jnp.broadcast_to(jnp.moveaxis(array, range(first), range(-inner - first, -inner)), shape)
+
+
+class PerDraw(Distribution):
     """Members of a class that can't take an axis of members. Each method runs the model again."""
 
-    def __init__(self, layout: Layout, draws: Draw) -> None:
+    def __init__(self, layout: Layout, draws: Draws, is_noisy: bool) -> None:
+        bounds = vars(layout.family.support).values()
+        if is_noisy or any(isinstance(bound, Array | np.ndarray) for bound in bounds):
+            raise ValueError(
+                f"site is a {type(layout.family).__name__} whose parameters cannot take a member "
+                "axis: keep them in attributes, let them broadcast against its batch_shape, and "
+                "give arg_constraints for those with more axes"
+            )
         self.layout, self.draws = layout, draws
-        count = len(next(iter(draws.values())))
-        super().__init__((*layout.rows, count), layout.family.event_shape, validate_args=False)
+        shape = (*layout.rows, count(draws))
+        super().__init__(shape, layout.family.event_shape, validate_args=False)
 
     @property
     def support(self) -> Any:
@@ -183,12 +183,9 @@ class ByDraw(Distribution):
         return jnp.moveaxis(self._each(method, arguments), 0, -self.event_dim - 1)
 
     def _each(self, method: Callable, arguments: Array | None) -> Array:
-        def one(draw: Draw, argument: Array | None) -> Array:
+        def one(draw: Draws, argument: Array | None) -> Array:
             p, rows = self.layout.likelihood(draw, 0)
             return method(p.expand(rows), argument)
 
-        return jax.vmap(one)(self.draws, arguments)
-
-
-def _zeros(array: Any, _: int) -> np.ndarray:
-    return np.broadcast_to(np.zeros((), array.dtype), array.shape)
+        # Compiled, or NumPyro would check the placeholders of the sites that play no part.
+        return jnp.asarray(tracing.call(jax.vmap(one), self.draws, arguments))
