@@ -64,6 +64,7 @@ nav:
       - reference/tasks.md
       - reference/data.md
       - reference/plot.md
+      - reference/runs.md
   - Development:
       - contributing.md
       - engine.md

@@ -1,13 +1,17 @@
+import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from common import runs
-from common.runs import Run
+from questjax import runs
+from questjax.runs import Run
 
 SETTINGS = {"model": "experts", "sizes": (3, 4)}
 
@@ -41,6 +45,7 @@ def test_records_the_format_settings_and_versions(finished):
     assert record["versions"]["numpy"] == np.__version__
 
 
+@pytest.mark.quick
 def test_runs_only_the_missing_seeds(finished):
     (finished / "seeds" / "1.npz").unlink()
     ran = []
@@ -88,7 +93,7 @@ def test_another_run_is_neither_mixed_in_nor_overwritten(finished, options, sett
         ("settings.json", b'{"format": 2}', "has format 2"),
         ("settings.json", b"[1, 2]", "not the record of a run"),
         ("seeds/1.npz", b"", "1.npz is damaged"),
-        ("seeds/1.npz", runs.npz_bytes(compute(1))[:100], "1.npz is damaged"),
+        ("seeds/1.npz", b"PK\x03\x04" + bytes(96), "1.npz is damaged"),
     ],
     ids=["newer", "foreign", "empty", "cut"],
 )
@@ -131,27 +136,105 @@ def test_a_failed_write_leaves_nothing_behind(finished, monkeypatch):
     before = contents(finished)
     monkeypatch.setattr(runs.os, "fsync", full_disk)
     with pytest.raises(OSError, match="no space"):
-        runs.write_atomically(finished / "settings.json", b"new")
+        Run(out=finished, seeds=4).complete(SETTINGS, compute)
     assert contents(finished) == before
 
 
-def test_works_without_hard_links(tmp_path, monkeypatch):
-    def unsupported(*_):
-        raise PermissionError
-
-    monkeypatch.setattr(Path, "hardlink_to", unsupported)
-    assert_array_equal(Run(out=tmp_path, seeds=1).complete({}, compute)["draws"], expected([0]))
+def test_a_run_needs_only_the_core_dependencies(tmp_path):
+    code = f"""import sys
+sys.modules.update(dict.fromkeys(["pandas", "matplotlib", "tyro", "sklearn"]))
+from questjax.runs import Run
+run = Run(out={str(tmp_path)!r}, seeds=2)
+assert run.complete({{"cap": float("nan")}}, lambda seed: {{"a": seed}})["a"].tolist() == [0, 1]"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(
-    "options", [{"seeds": 0}, {"first_seed": -1}, {"first_seed": 2**32}, {"jobs": 0}, {"job": 1}]
+    "options",
+    [
+        {"seeds": 0},
+        {"seeds": 2.5},
+        {"first_seed": -1},
+        {"first_seed": 2**32},
+        {"jobs": 0},
+        {"job": 1},
+        {"merge": "a"},
+    ],
 )
 def test_bad_options_are_named(options):
-    with pytest.raises(ValueError, match="--" + next(iter(options)).replace("_", "-")):
+    with pytest.raises(ValueError, match=f"^{next(iter(options))} must"):
         Run(out=Path("unused"), **options)
 
 
-def test_mean_and_error():
-    values = np.array(expected(range(6)))
-    assert_allclose(runs.mean_and_error(values), [values.mean(0), stats.sem(values)])
-    assert np.isnan(runs.mean_and_error(values[:1])[1]).all()
+@pytest.mark.parametrize(
+    ("settings", "compute", "message"),
+    [
+        ({"model": object()}, compute, "settings must"),
+        ({}, lambda seed: 1.0, "must return a dict"),
+        ({}, lambda seed: {"record": 1.0}, "other than"),
+        ({}, lambda seed: {"a": {"b": 1.0}}, "'a' has type object"),
+        ({}, lambda seed: {"a": np.ones(2, jnp.bfloat16)}, "'a' has type bfloat16"),
+        ({}, lambda seed: {"a": np.zeros(seed + 1)}, "gave 'a' shapes"),
+    ],
+)
+def test_what_cannot_be_kept_is_named(tmp_path, settings, compute, message):
+    with pytest.raises(ValueError, match=message):
+        Run(out=tmp_path, seeds=2).complete(settings, compute)
+
+
+@pytest.fixture
+def results():
+    names = ["a/old", "a/new", "b/old", "b/new"]
+    return dict(zip(names, np.random.default_rng(0).normal(size=(4, 6, 3)), strict=True))
+
+
+@pytest.mark.quick
+def test_means_and_paired_errors_are_scipys(results):
+    table = runs.summarise(results, "data/measure", baseline="old", along={"step": [5, 6, 7]})
+    rows = table.query("data == 'b' and measure == 'new'")
+    new, old = results["b/new"], results["b/old"]
+    assert rows["step"].tolist() == [5, 6, 7] and len(table) == 12
+    assert_allclose(rows[["mean", "standard_error"]].T, [new.mean(0), stats.sem(new)])
+    assert_allclose(rows["difference"] / rows["difference_error"], stats.ttest_rel(new, old)[0])
+
+
+def test_a_result_that_older_seeds_lack_is_paired_on_the_others(tmp_path):
+    Run(out=tmp_path, seeds=1).complete({}, lambda seed: {"old": 100.0})
+    found = Run(out=tmp_path, seeds=3).complete({}, lambda seed: {"old": seed, "new": 3 * seed})
+    table = runs.summarise(found, baseline="old").set_index("measure")
+    assert table.loc["new"].tolist() == pytest.approx([4.5, 1.5, 2, 3, 1])
+    assert table.loc["old", "seeds"] == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"along": {"step": range(3)}}, "labels must"),
+        ({"labels": "data/measure"}, "axes of along"),
+        ({"labels": "data/measure", "along": {"step": range(3)}, "baseline": "best"}, "baseline"),
+    ],
+)
+def test_results_that_do_not_fit_are_named(results, options, message):
+    with pytest.raises(ValueError, match=message):
+        runs.summarise(results, **options)
+
+
+def test_the_figure_shows_the_table(results):
+    table = runs.summarise(results, "data/measure", along={"step": [5, 6, 7]})
+    _, right = runs.draw(table, x="step", panels="data").axes
+    assert right.get_title() == "b"
+    assert_allclose(right.lines[1].get_xydata().T, [[5, 6, 7], results["b/new"].mean(0)])
+    dots = runs.draw(table, panels="data/step").axes[-1].containers[0]
+    last = np.array([results["b/old"], results["b/new"]])[..., -1]
+    assert_allclose(dots[0].get_xydata()[:, 0], last.mean(1))
+    assert_allclose(np.ptp(dots[2][0].get_segments(), axis=1)[:, 0], 2 * stats.sem(last, axis=1))
+    with pytest.raises(ValueError, match="one row for each measure"):
+        runs.draw(table)
+
+
+def test_names_stay_text(tmp_path):
+    table = runs.summarise({"=cost in $^$": [1.0]})
+    runs.save(tmp_path / "figure.png", runs.draw(table))
+    runs.save(tmp_path / "table.csv", table)
+    rows = list(csv.reader((tmp_path / "table.csv").read_text().splitlines()))
+    assert rows[1] == ["'=cost in $^$", "1.0", "nan", "1"]
