@@ -5,6 +5,7 @@ Each library is recognised by its objects' attributes, so that none has to be in
 
 import itertools
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,13 +16,16 @@ from questjax.runtime import if_known
 
 Axis = int | str | Sequence[int | str] | None
 
-# What numbers the draws and the chains, as ArviZ, Stan and R write it. The last sorts first.
-COUNTERS = ("draw", "draw__", "iter__", ".draw", ".iteration", "chain", "chain__", ".chain")
+# What numbers the chains and the draws, as ArviZ, Stan and R write it. The last sorts first.
+CHAINS = ("chain", "chain__", ".chain")
+COUNTERS = ("draw", "draw__", "iter__", ".draw", ".iteration", *CHAINS)
 # Names of weights. As a variable's name only R's, with its dot, is surely no parameter.
 WEIGHTS = ("weight", "weights")
 LOG_WEIGHTS = (".log_weight", "log_weight", "log_weights", "log_w", "logw", "logwt")
 # Weights that leave the draws this share of their effective number change little.
 NEARLY_EQUAL = 0.9
+# Up to so many draws, an axis that is so many times as long is likelier to hold them.
+FEW_DRAWS, LONGER = 100, 10
 
 
 class Scalars(NamedTuple):
@@ -33,6 +37,7 @@ class Scalars(NamedTuple):
     labels: list[Hashable]  # of each scalar, such as "w[0]"
     weights: Any
     order: Any  # an index that puts the draws chain after chain, as they were sampled
+    counters: tuple[str, ...]  # the names of variables that only number the draws
 
     def matrices(self) -> list[Any]:
         return [a.reshape(math.prod(a.shape[:-1]), a.shape[-1]) for a in self.values]
@@ -105,6 +110,13 @@ def draws_last(draws: Any, weights: Any, axis: Axis, default: int = -1) -> tuple
         return array, None
     axis = _draw_dimensions(draws) or None if axis is None else axis
     axes = _axes(default if axis is None else axis, dims, array.shape)
+    count = array.shape[axes[0]]
+    if axis is None and count <= FEW_DRAWS and max(array.shape) >= LONGER * count > 0:
+        warnings.warn(
+            f"taking {count} draws from axis {default} of {array.shape}, though another is far "
+            "longer: say by axis= where they lie",
+            stacklevel=3,
+        )
     if weights is None:
         weights = _carried(_coordinates(draws, [dims[i] for i in axes if dims]))
     if dims and hasattr(weights, "dims"):
@@ -119,7 +131,7 @@ def scalars(draws: Any, weights: Any = None, axis: Axis = None, doubt: bool = Tr
     """Every scalar in `draws`. A plain variable has its draws on the first axis."""
     doubtful = () if _is_sampler(draws) or not doubt else LOG_WEIGHTS + WEIGHTS * _is_frame(draws)
     draws, axis = _opened(draws, axis)
-    found, plain = Scalars([], [], [], [], None, slice(None)), {}
+    found, plain = Scalars([], [], [], [], None, slice(None), ()), {}
     draw_dims: list[str] = []
     for name, variable in _items(draws):
         array, dims = numbers(variable, f"draws[{name!r}]"), getattr(variable, "dims", ())
@@ -154,9 +166,12 @@ def scalars(draws: Any, weights: Any = None, axis: Axis = None, doubt: bool = Tr
         weights = _by_coordinate(weights, variable, draw_dims)
     if weights is not None:
         weights = numbers(_by_index(weights, draws), "weights").ravel()
-    counters = [a for k in COUNTERS if (a := (coordinates | plain).get(k)) is not None]
-    order = if_known(counters, np.lexsort, found.order) if counters else found.order
-    return found._replace(weights=weights, order=order)
+    # With no chain beside it, a variable called draw may be a parameter.
+    counters = COUNTERS if any(name in plain for name in CHAINS) else ()
+    coordinates |= {name: plain[name] for name in counters if name in plain}
+    keys = [coordinates[name] for name in COUNTERS if name in coordinates]
+    order = if_known(keys, np.lexsort, found.order) if keys else found.order
+    return found._replace(weights=weights, order=order, counters=counters)
 
 
 def _opened(draws: Any, axis: Axis) -> tuple[Any, Axis]:

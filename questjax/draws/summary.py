@@ -1,46 +1,54 @@
 """A table of each scalar's mode and region, with Monte Carlo standard errors."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
-from scipy import linalg
+from jax.typing import ArrayLike
 
-from questjax.draws import containers, inputs
-from questjax.draws.containers import Axis, Scalars
-from questjax.draws.regions import Margin, margin
+from questjax.draws import chains, containers, inputs
+from questjax.draws.containers import Axis
+from questjax.draws.regions import Marginal, marginal, warn_if_few
 from questjax.regions.queries import check_alpha
 
 if TYPE_CHECKING:
     import pandas
 
-COLUMNS = ("mode", "region", "volume", "volume_error", "end_errors", "ess")
-# The draws are cut into this many stretches, which are taken as independent of each other.
-STRETCHES = 16
-# They are so only if each is worth a few independent draws.
+# Chains that are worth fewer independent draws than this may have missed a part of the mass.
 FEWEST_EFFECTIVE = 50
 # A peak's cap lies above this share of its height. A lower one would lean to a skewed peak's tail,
 # and the very top is noisy: for a normal, it errs three times as much as the cap's centre.
 CAP = 0.8
-# Columns of a frame that number its rows, as ArviZ and Stan write them.
-CHAIN_COLUMNS = ("chain", "chain__", ".chain")
-COUNTER_COLUMNS = (*CHAIN_COLUMNS, "draw", "draw__", "iter__", ".draw", ".iteration")
+
+
+class Row(NamedTuple):
+    mode: float = np.nan
+    region: Any = ()
+    volume: float = np.nan
+    volume_error: float = np.nan
+    end_errors: Any = ()
+    ess: float = np.nan
 
 
 def summary(
-    draws: Any, alpha: float = 0.1, *, axis: Axis = None, bounds: Any = None
+    draws: Any,
+    alpha: float = 0.1,
+    *,
+    axis: Axis = None,
+    weights: ArrayLike | None = None,
+    bounds: Any = None,
 ) -> "pandas.DataFrame":
     """A data frame with a row for each scalar in `draws`, labelled mu, w[0], w[1] and so on.
 
     `draws` is a dict of arrays, NumPyro's `MCMC`, a frame, an xarray object or ArviZ's data.
     A plain array has its draws on the first axis, or on `axis`, in the order of sampling.
-    `bounds` maps names to pairs, as in `{"tau": (0, None)}`. The columns are
+    `bounds` maps names to pairs, as in `{"tau": (0, None)}`. `weights` has one for each draw.
+    A scalar with a draw that is not finite gets a row of NaN. The columns are
 
     - `mode`;
     - `region`, a list of pieces (low, high), and its `volume`, as from `hdr_of_draws`;
     - `volume_error` and `end_errors`, a pair for each piece: standard errors that allow for
-      autocorrelation;
+      autocorrelation and for chains that disagree;
     - `ess`, the number of independent draws that would tell the region's mass as well.
 
     >>> table = summary({"mu": np.random.default_rng(0).normal(5.0, 2.0, size=4000)}, 0.1)
@@ -55,63 +63,57 @@ def summary(
     check_alpha(alpha)
     if np.ndim(alpha):
         raise ValueError(f"alpha must be one number, not of shape {np.shape(alpha)}")
-    found = containers.scalars(draws, None, axis)
-    labels, rows, pairs = _in_order(found, found.bounds(bounds))
-    if rows and len(rows[0]) < STRETCHES:
+    found = containers.scalars(draws, weights, axis)
+    count = found.values[0].shape[-1]
+    given = np.ones(count) if found.weights is None else found.weights
+    shares = inputs.checked_weights(given, (count,)).astype(float)[found.order]
+    if np.count_nonzero(shares) < chains.STRETCHES:
         raise ValueError(
-            f"summary needs at least {STRETCHES} draws, not {len(rows[0])}. "
+            f"summary needs at least {chains.STRETCHES} draws, not {np.count_nonzero(shares)}. "
             "If they lie along other axes, name them by axis=, such as (0, 1) for chains"
         )
 
-    table: list[tuple[Any, ...]] = []
-    slow = []
-    for label, row, pair in zip(labels, rows, pairs, strict=True):
-        checked, centre = inputs.checked_scalar(label, row, None, pair)
-        if not table:
-            inputs.warn_if_few(checked, False, alpha)
-        halves = checked._replace(weights=_halves(len(row)))
-        table.append(_row(row, margin(halves, centre, alpha), float(alpha)))
-        # A chain can cross a region's ends often, and still seldom get from one side to the other.
-        if _effective_size(row > np.median(row)) < min(FEWEST_EFFECTIVE, len(row) / 4):
-            slow.append(label)
+    labels, table, slow = [], [], []
+    for label, values, pair in zip(found.labels, found.rows(), found.bounds(bounds), strict=True):
+        if label in found.counters:
+            continue
+        labels.append(label)
+        row, is_slow = _row(label, values[found.order], shares, pair, float(alpha))
+        table.append(row)
+        slow += [label] * is_slow
     if slow:
         warnings.warn(
-            f"the draws of {', '.join(map(str, slow[:5]))}{' and more' * (len(slow) > 5)} are "
-            f"worth fewer than {FEWEST_EFFECTIVE} independent ones, so even their errors are "
-            "unreliable: run longer chains, and keep the draws in the order of sampling",
+            f"the chains of {', '.join(map(str, slow[:5]))}{' and more' * (len(slow) > 5)} have "
+            "hardly mixed. The errors allow for that, but not for places that no chain has "
+            "reached: run longer chains, and keep the draws in the order of sampling",
             stacklevel=2,
         )
-    return pandas.DataFrame(table, pandas.Index(labels, tupleize_cols=False), COLUMNS)
+    return pandas.DataFrame(table, pandas.Index(labels, tupleize_cols=False), Row._fields)
 
 
-def _in_order(found: Scalars, pairs: list[Any]) -> tuple[list[Any], list[np.ndarray], list[Any]]:
-    """Labels, draws and bounds, chain after chain, and without the columns that number them."""
-    rows = found.rows()
-    chains = [row for label, row in zip(found.labels, rows, strict=True) if label in CHAIN_COLUMNS]
-    if not chains:
-        return found.labels, rows, pairs
-    order = np.argsort(chains[0], kind="stable")
-    kept = [i for i, label in enumerate(found.labels) if label not in COUNTER_COLUMNS]
-    return [found.labels[i] for i in kept], [rows[i][order] for i in kept], [pairs[i] for i in kept]
+def _row(
+    label: Any, draws: np.ndarray, weights: np.ndarray, bounds: Any, alpha: float
+) -> tuple[Row, bool]:
+    """The row, by the order of the draws that gives the largest errors, and whether it is slow."""
+    if not np.isfinite(draws[weights > 0]).all():
+        return Row(), False
+    options = []
+    for order in chains.orders(draws, weights):
+        found = marginal(
+            label, draws[order], chains.halves(len(order)) * weights[order], bounds, alpha
+        )
+        if warn_if_few(found.unseen[0], alpha):
+            return Row(), False
+        mixed = chains.mixing(draws[order], weights[order])
+        is_slow = mixed.size < min(FEWEST_EFFECTIVE, len(order) / chains.PER_STRETCH)
+        options.append((_with_errors(draws[order], weights[order], found, mixed, alpha), is_slow))
+    return max(options, key=lambda each: each[0].volume_error + np.sum(each[0].end_errors))
 
 
-def _halves(count: int) -> np.ndarray:
-    """Weights for all draws, then for halves of the stretches, then for the other halves."""
-    signs = linalg.hadamard(STRETCHES)[:, np.arange(count) * STRETCHES // count]
-    return np.concatenate([signs > 0, signs[1:] < 0]).astype(np.float32)
-
-
-def _error(of_halves: np.ndarray) -> np.ndarray:
-    """The standard error of a statistic T, by balanced repeated replication.
-
-    Over halves that a Hadamard matrix picks, var T(all) ≈ mean ((T(half) − T(other half)) / 2)².
-    """
-    one, other = np.split(of_halves, 2)
-    return np.sqrt(np.mean(((one - other) / 2) ** 2, 0))
-
-
-def _row(draws: np.ndarray, found: Margin, alpha: float) -> tuple[Any, ...]:
-    threshold, volume = float(found.region.threshold[0]), float(found.region.volume[0])
+def _with_errors(
+    draws: np.ndarray, weights: np.ndarray, found: Marginal, mixed: chains.Mixing, alpha: float
+) -> Row:
+    threshold, volumes = float(found.region.threshold[0]), np.asarray(found.region.volume, float)
     intervals = np.asarray(found.region.intervals)
     pieces = intervals[0, ~np.isnan(intervals[0, :, 0])]
 
@@ -119,30 +121,23 @@ def _row(draws: np.ndarray, found: Margin, alpha: float) -> tuple[Any, ...]:
     moves = intervals[1:, :, None] - pieces
     moves = np.take_along_axis(moves, np.nanargmin(np.abs(moves), 1, keepdims=True), 1)[:, 0]
     is_atom = (pieces[:, :1] == pieces[:, 1:]) & ~found.whole[0]
-    end_errors = np.where(is_atom, 0, _error(moves))
+    end_errors = np.where(is_atom, 0, chains.error(moves, mixed))
 
+    # An atom may have been rounded to JAX's floats.
+    lost = np.where(is_atom, np.finfo(found.density.dtype).eps * np.abs(pieces[:, :1]), 0)
+    inside = ((pieces[:, :1] - lost <= draws) & (draws <= pieces[:, 1:] + lost)).any(0)
     # dV/dα = −1 / threshold, so the volume errs as the share of the draws inside does.
-    if np.all(inputs.floats(pieces) == pieces):  # an atom was rounded to JAX's floats
-        draws = inputs.floats(draws)
-    inside = ((pieces[:, :1] <= draws) & (draws <= pieces[:, 1:])).any(0)
-    ess = _effective_size(inside)
+    ess, per_draw = chains.effective_size(inside, weights), np.sqrt(alpha * (1 - alpha)) / threshold
     # The halves see what that line does not, such as the steps of a count.
-    linear = np.sqrt(alpha * (1 - alpha) / ess) / threshold
-    volume_error = max(linear, float(_error(np.asarray(found.region.volume[1:], float))))
+    error = max(per_draw / np.sqrt(ess), float(chains.error(volumes[1:] - volumes[0], mixed)))
+    if mixed.fewer and per_draw:
+        ess = (per_draw / error) ** 2
     kind = int if found.whole[0] else float
     region = [(kind(low), kind(high)) for low, high in pieces]
-    return _mode(found), region, volume, volume_error, list(map(tuple, end_errors.tolist())), ess
+    return Row(_mode(found), region, volumes[0], error, list(map(tuple, end_errors.tolist())), ess)
 
 
-def _effective_size(inside: np.ndarray) -> float:
-    if inside.all() or not inside.any():
-        return float(len(inside))
-    # Draws that alternate would claim more than independent ones, which is left unclaimed.
-    size = float(effective_sample_size(inside[None].astype(float)))
-    return size if 0 < size < len(inside) else float(len(inside))
-
-
-def _mode(found: Margin) -> float:
+def _mode(found: Marginal) -> float:
     """The likeliest whole number, the heaviest atom, or the centre of the highest peak's cap."""
     grid, density, atoms = found.grid[0], found.density[0], found.atoms[0]
     if found.whole[0]:

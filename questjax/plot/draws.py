@@ -16,7 +16,7 @@ from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.joint.cleaning import NoDensityError
 from questjax.draws.joint.density import JointKernelDensity
-from questjax.draws.regions import Margin, margin
+from questjax.draws.regions import Marginal, marginal, warn_if_few
 from questjax.plot.densities import MAX_BARS, fill_levels, mesh_over, view
 from questjax.plot.style import BLACK, GREY, region_name, shades
 from questjax.regions.queries import check_alpha
@@ -57,12 +57,11 @@ def corner(
     labels = [str(label) for label in (found.labels if labels is None else labels)]
     if len(labels) != count:
         raise ValueError(f"labels must name each of the {count} scalars, not {len(labels)}")
-    margins: list[Margin] = []
-    for label, row, pair in zip(labels, rows, pairs, strict=True):
-        checked, centre = inputs.checked_scalar(label, row, found.weights, pair)
-        if not margins:
-            inputs.warn_if_few(checked, False, alphas)
-        margins.append(margin(checked, centre, np.append(alphas, OUTERMOST)))
+    margins = [
+        marginal(label, row, found.weights, pair, np.append(alphas, OUTERMOST))
+        for label, row, pair in zip(labels, rows, pairs, strict=True)
+    ]
+    warn_if_few([each.unseen for each in margins], alphas)
     ends = np.array([inputs.checked_bounds(pair, False) for pair in pairs], float)[..., 0]
     limits = [_limits(*each) for each in zip(margins, ends, strict=True)]
     weights = np.ones(len(rows[0])) if found.weights is None else found.weights.astype(float)
@@ -91,13 +90,13 @@ def corner(
     return figure
 
 
-def _pieces(found: Margin) -> list[np.ndarray]:
+def _pieces(found: Marginal) -> list[np.ndarray]:
     """The intervals of each region. A whole number reaches half way to the next."""
     intervals = np.asarray(found.region.intervals) + found.whole * np.array([-0.5, 0.5])
     return [ends[~np.isnan(ends[:, 0])] for ends in intervals]
 
 
-def _limits(found: Margin, bounds: np.ndarray) -> tuple[float, float]:
+def _limits(found: Marginal, bounds: np.ndarray) -> tuple[float, float]:
     pieces = _pieces(found)
     shown = pieces[0] if np.ptp(pieces[0]) else pieces[-1]
     low, high = view(shown, np.concatenate(pieces))
@@ -108,10 +107,10 @@ def _limits(found: Margin, bounds: np.ndarray) -> tuple[float, float]:
     return max(low, bounds[0] - room), min(high, bounds[1] + room)
 
 
-def _draw_margin(ax: Axes, found: Margin, alphas: np.ndarray) -> None:
+def _draw_margin(ax: Axes, found: Marginal, alphas: np.ndarray) -> None:
     y, height = found.grid, found.density
     atoms = found.atoms[~np.isnan(found.atoms)]
-    # The top of the picture is that of the rest, and a needle runs off it.
+    # The top of the picture is that of the rest, and a spike runs off it.
     wide = (np.diff(y) > 0) & ~((y[:-1, None] <= atoms) & (atoms <= y[1:, None])).any(-1)
     top = np.max(np.minimum(height[:-1], height[1:]), where=wide, initial=0) or 1
     if found.whole and y[-1] - y[0] < MAX_BARS:

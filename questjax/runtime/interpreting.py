@@ -83,10 +83,11 @@ def _pad(a: Any, value: Any, *, padding_config: Any) -> Any:
     return np.pad(a, [widths[:2] for widths in padding_config], constant_values=value)
 
 
-def _sort(*arrays: Any, dimension: int, num_keys: int, **_: Any) -> Any:
+def _sort(*arrays: Any, dimension: int, num_keys: int, is_stable: bool, **_: Any) -> Any:
     if len(arrays) == 1:
         return [np.sort(arrays[0], dimension)]
-    order = np.lexsort(arrays[:num_keys][::-1], dimension)
+    keys, is_loose = arrays[:num_keys][::-1], num_keys == 1 and not is_stable
+    order = np.argsort(keys[0], dimension) if is_loose else np.lexsort(keys, dimension)
     return [np.take_along_axis(a, order, dimension) for a in arrays]
 
 
@@ -130,6 +131,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{"cumsum": _running(np.add), "cummax": _running(np.maximum), "cummin": _running(np.minimum)},
     "argmax": lambda a, *, axes, **_: a.argmax(*axes),
     "argmin": lambda a, *, axes, **_: a.argmin(*axes),
+    "bitcast_convert_type": lambda a, *, new_dtype: a.view(new_dtype),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "dynamic_slice": _dynamic_slice,

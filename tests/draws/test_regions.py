@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from compilations import compilations
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
@@ -102,7 +103,7 @@ def test_a_small_far_cluster_keeps_its_own_width(rng):
     assert error(found.volume[:, 0], 2 * z + 2 * np.sqrt(z**2 + 2 * np.log(19))) < 0.08
 
 
-def test_a_needle_on_a_wide_peak(rng):
+def test_a_spike_on_a_wide_peak(rng):
     draws = np.where(rng.uniform(size=SHAPE) < 0.6, 1e-4, 1) * rng.normal(size=SHAPE)
     exact = 2 * np.array([stats.norm.isf(0.1 / 0.8), 1e-4 * stats.norm.isf(1 / 12)])
     assert (error(regions(draws).volume[:, 1:], exact) < 0.07).all()
@@ -122,7 +123,9 @@ def test_bounds_are_reached_and_never_passed(rng):
 def test_equal_draws_are_a_point(value):
     found = regions(np.full(SHAPE, value))
     assert (found.volume == 0).all() and (found.threshold == np.inf).all()
-    assert (found.intervals[..., 0, :] == np.float32(value)).all() and (pieces(found) == 1).all()
+    assert (np.float32(found.intervals[..., 0, :]) == np.float32(value)).all() and (
+        pieces(found) == 1
+    ).all()
 
 
 def test_an_atom_is_a_piece_of_no_width(rng):
@@ -178,6 +181,7 @@ def test_a_samplers_repeats_are_no_peaks(rng):
     assert error(found.volume, 2 * Z)[1] < 0.06
 
 
+@pytest.mark.quick
 def test_order_units_and_other_alphas_change_nothing(rng):
     draws = rng.gamma(3, size=SHAPE)
     found = regions(draws)
@@ -284,6 +288,7 @@ def test_a_few_evenly_spaced_values_keep_their_mass(step, rng):
     assert_allclose(np.median(found.intervals[:, 1, 0], 0), [0, 4.5 * step], atol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_few_uneven_values_are_points():
     values = np.float32([-2.5, 0.1, 0.37, 40.5])
     found = regions(np.repeat(values, [30, 550, 300, 120]))
@@ -367,20 +372,12 @@ def test_under_transforms_a_bad_row_spoils_only_itself(rng):
 
 def test_a_new_shape_compiles_nothing(rng):
     qj.hdr_of_draws(rng.normal(size=1000), 0.1)
-    events = []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         qj.hdr_of_draws(rng.normal(size=(7, 11, 873)), [0.1, 0.2, 0.5])
-        qj.KernelDensity(rng.normal(size=(513, 5)), axis=0)
-        assert not events
+        qj.KernelDensity(rng.normal(size=(713, 5)), axis=0)
+        assert not compiled
         jax.jit(lambda: 0)()
-        assert events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        assert compiled
 
 
 def test_under_jit_the_draws_are_not_padded_and_the_regions_are_the_same(rng):
@@ -392,18 +389,33 @@ def test_under_jit_the_draws_are_not_padded_and_the_regions_are_the_same(rng):
         assert_allclose(traced, plain, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "shape, options, message",
-    [
-        ((2,), {}, r"too few draws \(2\): it takes at least 19 for"),
-        ((400, 3), {"alpha": 0.5}, r"another axis of \(400, 3\), name it by axis="),
-        ((1000,), {"alpha": [0.5, 0.001, 0.1]}, "at least 1999"),
-        ((1000,), {"weights": 0.5 ** np.arange(1000)}, "in one row count for 3"),
-    ],
-)
-def test_too_few_draws_are_a_warning(shape, options, message, rng):
-    with pytest.raises(UserWarning, match=message):
-        qj.hdr_of_draws(rng.normal(size=shape), **{"alpha": 0.1} | options)
+def test_a_region_that_reaches_beyond_the_draws_is_nan(rng):
+    draws = rng.normal(size=1000)
+    with pytest.warns(UserWarning, match="too few draws.* at least 1999"):
+        found = qj.hdr_of_draws(draws, [0.5, 0.001, 2 / 1001])
+    assert_array_equal(np.isnan(found.volume), [False, True, False])
+    with pytest.warns(UserWarning, match="too few draws"):
+        assert np.isnan(qj.hdr_of_draws(draws, 0.1, weights=0.5 ** np.arange(1000)).volume)
+    # Values that keep coming back leave nothing unseen.
+    assert qj.hdr_of_draws(np.arange(1000) % 2, 0.001).volume == 2
+
+
+@pytest.mark.parametrize("shape", [(400, 3), (1000, 24), (3000, 100)])
+def test_draws_that_seem_to_lie_on_another_axis_are_a_warning(shape, rng):
+    with pytest.raises(UserWarning, match="say by axis="):
+        qj.hdr_of_draws(rng.normal(size=shape), 0.1)
+
+
+@pytest.mark.parametrize("centre, scale", [(3.5, 1e-5), (-0.7, 1e-9)])
+def test_a_narrow_peak_that_the_weights_pick_from_wide_draws(centre, scale, rng):
+    distance = scale * np.geomspace(1e-3, 10 / scale, 1000)
+    draws = centre + distance * rng.choice([-1, 1], 1000)
+    weights = distance * stats.norm.pdf(distance / scale)
+    found = qj.hdr_of_draws(draws, 0.1, weights=weights)
+    assert_allclose(found.volume, 2 * Z[1] * scale, rtol=0.07)
+    assert_allclose(found.intervals[0] - centre, [-Z[1] * scale, Z[1] * scale], rtol=0.2)
+    p = qj.KernelDensity(draws, weights=weights)
+    assert_allclose(qj.alpha_volume(p, 0.1), found.volume, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -54,9 +54,57 @@ def test_two_standard_errors_cover_the_truth_and_are_not_inflated(correlation):
     assert (errors.mean(0) < 1.3 * found.std(0)).all()
 
 
+def ratios(table, truth=(2 * Z, -Z, Z)):
+    """The median error that is claimed for the volume and the ends, over the real one."""
+    found = np.column_stack([table["volume"], [(a[0][0], a[-1][1]) for a in table["region"]]])
+    errors = [(pairs[0][0], pairs[-1][1]) for pairs in table["end_errors"]]
+    real = np.sqrt(np.mean((found - truth) ** 2, 0))
+    return np.median(np.column_stack([table["volume_error"], errors]), 0) / real
+
+
+@pytest.mark.filterwarnings("ignore:the chains of")
+@pytest.mark.parametrize("walkers, correlation", [(1, 0.997), (40, 0.98)])
+def test_errors_allow_for_slow_and_interleaved_chains(walkers, correlation):
+    steps = chains(correlation, 25 * walkers)[: COUNT // walkers]
+    assert_allclose(np.log2(ratios(qj.summary(steps.reshape(COUNT, 25)))), 0, atol=0.8)
+
+
+@pytest.mark.filterwarnings("ignore:the chains of")
+@pytest.mark.parametrize("loc, scale", [([-1, 1], 1), ([0, 0, 3, 0], 1), ([0, 0], [1, 2])])
+def test_errors_are_as_large_as_stuck_chains_disagree(loc, scale):
+    draws = np.random.default_rng(0).normal(loc, scale, (COUNT // len(loc), len(loc)))
+    table = qj.summary({"one after another": draws.T.ravel(), "interleaved": draws.ravel()})
+    alone = 2 * Z * np.broadcast_to(scale, len(loc))
+    apart = np.sqrt(np.mean((alone - table["volume"].mean()) ** 2) / (len(loc) - 1))
+    assert table["volume_error"].between(apart / 2, 3 * apart).all()
+    assert (table["ess"] < 100).all()
+
+
+@pytest.mark.parametrize("sampler", ["importance", "nested"])
+def test_weighted_draws_have_their_errors(sampler):
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(25):
+        draws = rng.normal(2, 3, COUNT)
+        weights = stats.norm.pdf(draws) / stats.norm.pdf(draws, 2, 3)
+        if sampler == "nested":
+            draws = 1e3 * np.exp(-rng.exponential(size=COUNT).cumsum() / 250)
+            weights = np.exp(-np.arange(COUNT) / 250) * stats.norm.pdf(draws)
+            draws *= rng.choice([-1, 1], COUNT)
+        rows.append(qj.summary(draws, weights=weights))
+    table = pd.concat(rows)
+    assert_allclose(table["volume"].mean(), 2 * Z, rtol=0.02)
+    assert_allclose(np.log2(ratios(table)), 0, atol=0.8)
+
+
+def test_a_scalar_that_is_not_finite_has_a_row_of_nan():
+    good = chains(0, 1)[:, 0]
+    table = qj.summary({"a": np.nan * good, "draw": good, "c": np.where(good > 2, np.inf, good)})
+    assert_allclose(table["volume"], [np.nan, 2 * Z, np.nan], rtol=0.05)
+
+
 def test_a_chain_that_has_not_mixed_is_a_warning():
     draws = {"fine": chains(0, 1)[:, 0], "stuck": np.cumsum(chains(0, 1))}
-    with pytest.warns(UserWarning, match="the draws of stuck are worth fewer"):
+    with pytest.warns(UserWarning, match="the chains of stuck have hardly mixed"):
         qj.summary(draws)
 
 
@@ -101,7 +149,7 @@ def test_every_container_gives_the_same_table():
     [
         ({"mu": np.ones((4, 1000))}, {}, "axis="),
         ({"mu": np.ones(100), "w": np.full((100, 2), np.nan)}, {"alpha": [0.1, 0.5]}, "one number"),
-        ({"w": np.full((100, 2), np.nan)}, {}, r"w\[0\]: draws hold NaN"),
+        ({"mu": np.ones(100)}, {"weights": np.ones(99)}, "weights need one entry"),
         ({"mu": np.ones(100)}, {"bounds": {"nu": (0, 1)}}, "names that draws lack"),
         ({"mu": np.ones(100)}, {"bounds": (0, 1)}, "bounds must map"),
         ({"mu": np.ones(100)}, {"bounds": {"mu": (2, 3)}}, "mu: draws must lie within"),

@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from questjax.draws.joint.kernels import DRAWS_PER_DIMENSION, folded
+from questjax.draws.joint.kernels import folded
 from questjax.draws.line.sample import ON_LATTICE
 
 # A value off a lattice is an atom if it has this share of the weight and this many draws.
 ATOM_SHARE = 0.05
 ATOM_DRAWS = 20
-# Along every direction the draws must spread over this many floats.
-FLOATS = 100
+# Along every direction the draws must spread over this many of the floats at which the density is
+# evaluated. Rounding to those then changes a variance by 0.1 %.
+FLOATS = 10
+# A direction along which they spread by less than this many roundings is one that they lack.
+ROUNDING = 100
+# With fewer draws than this for each dimension, even a normal's area is off by a quarter or more.
+FEWEST_DRAWS = 15
 # Kernels are fitted to at most this many points. All of them count when the mass is matched.
 MOST_POINTS = 1 << 14
 
 
 class NoDensityError(ValueError):
-    """The draws lie on a line, a plane or a few points."""
+    """The draws lie on a line or a plane, or are too few or too intricate for the kernels."""
 
 
 def independent_points(
@@ -34,7 +39,7 @@ def independent_points(
         draws, weights = draws[:, starts], np.add.reduceat(weights, starts)
     # Weights count for as many draws as Kish's effective number.
     worth = weights * weights.sum() / (weights**2).sum()
-    if worth.sum() < (needed := DRAWS_PER_DIMENSION * len(draws)):
+    if worth.sum() < (needed := FEWEST_DRAWS * len(draws)):
         raise NoDensityError(
             f"draws count for only {worth.sum():.0f}, and a joint density takes at least {needed}"
         )
@@ -74,17 +79,17 @@ def _check_spread(points: np.ndarray, worth: np.ndarray, dtype: np.dtype) -> Non
     limits = np.finfo(dtype)
     centre = np.average(points, 1, worth)
     spread = np.sqrt(np.average((points.T - centre) ** 2, 0, worth))
-    fine = FLOATS * float(limits.eps)
+    fine = FLOATS * np.spacing(np.abs(centre).astype(dtype)).astype(float)
     # Variances and the product of the spreads, a volume, must leave room within the floats.
     sizes = np.abs(np.append(2 * np.log(spread), np.log(spread).sum()))
-    if (spread < fine * np.abs(centre)).any() or sizes.max() > np.log(limits.max) - np.log(1e6):
+    if (spread < fine).any() or sizes.max() > np.log(limits.max) - np.log(1e6):
         raise ValueError(
             f"draws with means {centre} and spreads {spread} are beyond {limits.dtype}: "
             "centre and rescale them, or turn on jax_enable_x64"
         )
-    correlation = np.cov(points / spread[:, None], aweights=worth)
     # Even in float64 a covariance has only half the digits along its thinnest direction.
-    if np.linalg.eigvalsh(correlation)[0] < max(fine**2, FLOATS * np.finfo(float).eps):
+    thinnest = max((ROUNDING * float(limits.eps)) ** 2, ROUNDING * np.finfo(float).eps)
+    if np.linalg.eigvalsh(np.cov(points / spread[:, None], aweights=worth))[0] < thinnest:
         raise NoDensityError(
             "draws have no joint density: one coordinate is a linear function of the others. "
             "Leave it out"

@@ -1,7 +1,6 @@
 """A density in two or three dimensions, estimated from draws."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,21 +11,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import common_shape, is_traced
+from questjax.densities.arguments import as_float, common_shape
 from questjax.densities.ordered import Ordered
 from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.inputs import Bounds
 from questjax.draws.joint import cleaning, kernels, matching
 from questjax.draws.joint.kernels import MOST_IMAGES
-from questjax.runtime import stage
-from questjax.runtime.host import namespace, to_device
-from questjax.runtime.tangents import no_derivative
+from questjax.runtime import if_known, no_derivative, stage
 
 # Kernels are evaluated in blocks of this many, and empty blocks are skipped.
 BLOCK = 8
-# With fewer draws than this for each dimension, even a normal's area is off by a quarter or more.
-FEW_DRAWS = 15
 # Missing this much log likelihood per draw makes regions too large by about the same share.
 MISFIT = 0.05
 # A log density so low stands for zero, and unlike −inf it has a derivative.
@@ -51,7 +46,7 @@ class JointKernelDensity(Ordered):
     It is a sum of normal kernels whose number, places and shapes are fitted, so there is no
     bandwidth to choose, and no blur that would inflate its regions. `bounds` has a pair
     (low, high) for each coordinate, with `None` where there is no bound. `weights` need not be
-    normalised. A frame's rows are draws, as are xarray's `chain`, `draw` and `sample`, or `axis`.
+    normalised. A frame's rows are draws, as are xarray's `chain` and `draw`, or `axis`.
 
     >>> draws = np.random.default_rng(0).exponential(size=(4000, 2))
     >>> p = JointKernelDensity(draws, bounds=[(0, None), (0, None)])
@@ -85,7 +80,8 @@ class JointKernelDensity(Ordered):
         dtype = inputs.floats(np.zeros(0, draws.dtype)).dtype
 
         fit = functools.partial(_fit_all, low=low, high=high, dtype=dtype)
-        if is_traced((draws, weights)):
+        found = if_known((draws, weights), lambda known: fit(*known, strict=True))
+        if found is None:
             reason = "a JointKernelDensity has no derivative in its draws or weights"
             draws, weights = no_derivative((draws, weights), reason)
             like = (jax.ShapeDtypeStruct(shape + own, dtype) for own in _shapes(len(low)))
@@ -93,10 +89,8 @@ class JointKernelDensity(Ordered):
             weights = jnp.broadcast_to(weights, shape + weights.shape[-1:])
             fit = functools.partial(fit, strict=False)
             found = jax.pure_callback(fit, Fit(*like), draws, weights, vmap_method="broadcast_all")
-        else:
-            found = fit(draws, weights, strict=True)
-        self.__dict__.update(to_device(found)._asdict())
-        self.low, self.high = to_device((low.astype(dtype), high.astype(dtype)))
+        self.__dict__.update(jax.device_put(found)._asdict())
+        self.low, self.high = jax.device_put((low.astype(dtype), high.astype(dtype)))
         self.bounded = tuple(zip(*np.isfinite([low, high]).tolist(), strict=True))
         super().__init__(batch_shape=shape, event_shape=low.shape, validate_args=False)
 
@@ -126,7 +120,7 @@ class JointKernelDensity(Ordered):
         return self.moments[..., 1, :]
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return _log_prob(self, namespace(value).asarray(value, self.loc.dtype))
+        return _log_prob(self, as_float(value))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return _sample(self, key, sample_shape=tuple(sample_shape))
@@ -134,7 +128,7 @@ class JointKernelDensity(Ordered):
 
 @stage(small_loops=False)
 def _log_prob(p: JointKernelDensity, y: Array) -> Array:
-    level = _level(p, y)
+    level = _level(p, y.astype(p.loc.dtype))
     outside = ((y < p.low) | (y > p.high) | jnp.isinf(y)).any(-1)
     return jnp.where(outside, -jnp.inf, level + _correction(p, level))
 
@@ -194,7 +188,7 @@ def _sample(p: JointKernelDensity, key: Array, sample_shape: tuple[int, ...]) ->
         y = jnp.vectorize(draw, signature="(),(d),(k),(k,d),(k,d,d)->(d)")(
             share, jax.random.normal(normal, found.shape, dtype), p.weights, p.loc, p.inverse_root
         )
-        y = kernels.folded(y, p.low, p.high, jnp)
+        y = kernels.folded(y, p.low, p.high)
         # A bad row's NaN is never rejected, so the loop ends.
         rejected = jnp.log(chance) > _correction(p, _level(p, y)) - p.corrections.max(-1)
         return key, jnp.where(done[..., None], found, y), done | ~rejected
@@ -250,18 +244,11 @@ def _fit_all(
 
 
 def _fit(points: np.ndarray, worth: np.ndarray, low: np.ndarray, high: np.ndarray) -> Fit:
-    if worth.sum() < FEW_DRAWS * len(points):
-        warnings.warn(
-            f"draws count for {worth.sum():.0f}, too few for a joint region to hold the mass that "
-            f"it should: it takes at least {FEW_DRAWS * len(points)}",
-            stacklevel=4,
-        )
     fitted, missed = kernels.fit(*cleaning.thinned(points, worth), low, high)
     if missed > MISFIT:
-        warnings.warn(
+        raise cleaning.NoDensityError(
             f"draws have more detail than {len(fitted.weight)} kernels can follow, such as many "
-            "peaks or a thin curve, so regions will be too large",
-            stacklevel=4,
+            "peaks or a thin curve: measure a part of them, or in coordinates that straighten them"
         )
     mirrored = kernels.images(fitted, low, high)
     weight, loc, covariance = mirrored.of(fitted)

@@ -95,15 +95,11 @@ def fit(
     return kernels, gain / worth.sum()
 
 
-def folded(points: Any, low: Any, high: Any, xp: Any = np) -> Any:
+def folded(points: Any, low: Any, high: Any) -> Any:
     """`points` (..., coordinate), mirrored at the bounds until they lie within them."""
-    width = high - low
-    both = xp.isfinite(width)
-    start, turn = xp.where(both, low, 0), 2 * xp.where(both, width, 1)
-    points = xp.where(
-        both & ((points < low) | (points > high)), start + (points - start) % turn, points
-    )
-    return xp.clip(2 * xp.clip(points, low, high) - points, low, high)
+    for _ in range(FOLDS):
+        points = 2 * points.clip(low, high) - points
+    return points.clip(low, high)
 
 
 def images(kernels: Kernels, low: np.ndarray, high: np.ndarray) -> Images:

@@ -1,7 +1,7 @@
 """Values that hold a mass of their own, which smoothing would hand to their neighbours.
 
 They are taken out of the sample, and come back as bars on the estimate of the rest. On a lattice
-a bar is one step wide. Elsewhere it is a needle, which stands for an atom. Where a row has only a
+a bar is one step wide. Elsewhere it is a spike, which stands for an atom. Where a row has only a
 few values, each of them is a bar, and there is no rest.
 """
 
@@ -9,12 +9,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from questjax.draws.line.rows import Sorted, capacity
+from questjax.draws.line.rows import Sorted
 from questjax.draws.line.sample import FLOATS, Sample
 from questjax.draws.line.smoothing import NARROWEST
+from questjax.runtime import rounded_up
 
 # A heap has twice the draws of the values near it and this many more, times the factor by which a
 # sampler's repeats raise the noise. The runs of such a sampler then seldom pass for one.
@@ -27,9 +27,9 @@ NEIGHBOUR = 2
 FEW_VALUES = 8
 # Off a lattice they must also have been drawn this often on average.
 DRAWS_PER_ATOM = 10
-# A needle's width, as a share of the finest detail in the draws.
-NEEDLE = 1e-3
-# A needle at zero is as wide as one here, so that its height and variance fit in float32.
+# A spike's width, as a share of the finest detail in the draws.
+SPIKE = 1e-3
+# A spike at zero is as wide as one here, so that its height and variance fit in float32.
 NEAR_ZERO = 1e-9
 # Equal bars are ranked by steps of this share of their mass, far more than a float's rounding, so
 # that a region takes just as many of them as it needs.
@@ -51,24 +51,21 @@ class Heaps(NamedTuple):
 
     @property
     def lowest(self) -> Array:
-        """The height of the lowest needle."""
+        """The height of the lowest spike."""
         return jnp.where(jnp.isnan(self.atoms), jnp.inf, self.mass / self.width).min()
 
 
 def slots(draws: int) -> int:
-    return FEW_VALUES * math.ceil(2 * capacity(draws) ** (1 / 3) / FEW_VALUES - 1e-9)
+    return FEW_VALUES * math.ceil(2 * rounded_up(draws) ** (1 / 3) / FEW_VALUES - 1e-9)
 
 
-def are_possible(rows: Sorted) -> bool:
-    """Whether any of these rows on the host may have a heap. If not, a smaller program will do."""
-    values, length = rows.values, rows.values.shape[1]
-    distinct = 1 + np.count_nonzero(values[:, 1:] != values[:, :-1], axis=-1)
-    if rows.whole.any() or (distinct <= np.minimum(slots(length), rows.count - 1)).any():
-        return True
-    runs = values[:, HEAP_DRAWS:] == values[:, :-HEAP_DRAWS]
-    if rows.weights is not None:
-        runs &= rows.weights[:, HEAP_DRAWS:] > 0
-    return bool(runs.any() or (distinct == 1).any())
+def are_absent(row: Sorted) -> Array:
+    """Whether this is a good row that surely has no heap, for which a smaller program will do."""
+    values, index = row.values, jnp.arange(len(row.values))
+    distinct = 1 + (values[1:] != values[:-1]).sum(dtype="int32")
+    runs = (values[HEAP_DRAWS:] == values[:-HEAP_DRAWS]) & (index[HEAP_DRAWS:] < row.count)
+    are_few = distinct <= jnp.clip(row.count - 1, 1, slots(len(values)))
+    return ~(row.whole | are_few | runs.any() | jnp.isnan(row.low))
 
 
 def split(sample: Sample, row: Sorted, counting: Array) -> tuple[Heaps, Array]:
@@ -103,14 +100,14 @@ def split(sample: Sample, row: Sorted, counting: Array) -> tuple[Heaps, Array]:
 
     place, lattice = values[starts[chosen].clip(max=len(values) - 1)], sample.lattice
     eps, farthest = jnp.finfo(values.dtype).eps, jnp.where(mass > 0, jnp.abs(place), 0).max()
-    # On a circle a needle is moved afterwards, and must still be several floats wide.
+    # A spike that is moved afterwards must still be several floats wide.
     finest = jnp.maximum(
-        FLOATS * eps * (farthest + 2 * row.turn), NARROWEST * (values[-1] - values[0])
+        FLOATS * eps * (farthest + row.shift), NARROWEST * (values[-1] - values[0])
     )
-    pitch, finest = lax.stop_gradient((sample.pitch, finest))
-    # Needles share one width, so that their heights are in the order of their masses.
-    width = jnp.maximum(jnp.where(lattice, pitch, NEEDLE * pitch), finest)
-    # The needle of equal draws is narrow enough for all of it to round to their value.
+    spacing, finest = lax.stop_gradient((sample.spacing, finest))
+    # Spikes share one width, so that their heights are in the order of their masses.
+    width = jnp.maximum(jnp.where(lattice, spacing, SPIKE * spacing), finest)
+    # The spike of equal draws is narrow enough for all of it to round to their value.
     width = jnp.where(width > 0, width, eps / 4 * jnp.maximum(jnp.abs(row.origin), NEAR_ZERO))
     # Far enough out, floats have no room for a bar of width one.
     mass = jnp.where(row.whole & few & (width > 1), jnp.nan, _untied(place, mass))
@@ -140,7 +137,7 @@ def restore(heaps: Heaps, nodes: Array, density: Array) -> tuple[Array, Array]:
     edges = jnp.where(
         heaps.lattice, heaps.place[0] + (step + sides) * width, heaps.place + sides * width
     )
-    # At an end of the rest, a needle moves inside, and a wider bar is cut.
+    # At an end of the rest, a spike moves inside, and a wider bar is cut.
     inward = jnp.maximum(low - edges[0], 0) - jnp.maximum(edges[1] - high, 0)
     inside = jnp.clip(edges + jnp.where(heaps.lattice, 0, inward), low, high)
     edges = jnp.where(heaps.everything, edges, inside)

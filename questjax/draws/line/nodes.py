@@ -1,6 +1,6 @@
-"""Where the nodes of an estimate go: evenly in ∫ dy / reach(y).
+"""Where the nodes of an estimate go: evenly in ∫ dy / radius(y).
 
-The reach is the distance from y within which a fixed share of the draws lies. So cells hold like
+The radius is the distance from y within which a fixed share of the draws lies. So cells hold like
 masses in the bulk, and widen geometrically into tails and gaps, whatever the scale of each.
 """
 
@@ -14,11 +14,11 @@ from questjax.draws.line.sample import Sample
 
 # There are few numbers of cells, since the engine is compiled for each.
 CELLS = (64, 96, 128, 192, 256, 384)
-# The reach spans about this many cells' worth of draws, and is taken from this many quantiles a
+# The radius spans about this many cells' worth of draws, and is taken from this many quantiles a
 # cell. More quantiles would change nothing but the smallest cluster that is seen.
-REACH_CELLS = 12
+RADIUS_CELLS = 12
 QUANTILES_PER_CELL = 2
-# A stretch between two quantiles that is more reaches long than this counts logarithmically,
+# A stretch between two quantiles that is more radii long than this counts logarithmically,
 # so that a few vast gaps leave cells for the peaks.
 LONG_STRETCH = 1.0
 # In a smooth density, k draws span less than CLUSTER_RATIO × chance^(1/k) of what 2k draws span
@@ -41,13 +41,13 @@ def place(sample: Sample, low: Array, high: Array, cells: int) -> Array:
     used = jnp.clip(sample.count, 2, QUANTILES_PER_CELL * cells)
     index = jnp.minimum(jnp.arange(QUANTILES_PER_CELL * cells), used - 1)
     points = sample.quantiles(jnp.where(index == used - 1, 1, index / (used - 1).astype(low.dtype)))
-    steps = jnp.maximum(jnp.round(used * REACH_CELLS / cells).astype(int), 1)
-    reach = _reach(sample, points, index, steps)
-    reach = jnp.hstack([reach[0] + (points[0] - low), reach, reach[-1] + (high - points[-1])])
+    steps = jnp.maximum(jnp.round(used * RADIUS_CELLS / cells).astype(int), 1)
+    radius = _radius(sample, points, index, steps)
+    radius = jnp.hstack([radius[0] + (points[0] - low), radius, radius[-1] + (high - points[-1])])
     points = jnp.hstack([low, points, high])
 
-    # Between two points, the reach grows with slope one from either side, until the two meet.
-    width, left, right = jnp.diff(points), reach[:-1], reach[1:]
+    # Between two points, the radius grows with slope one from either side, until the two meet.
+    width, left, right = jnp.diff(points), radius[:-1], radius[1:]
     meet = jnp.clip((width + right - left) / 2, 0, width)
     rise = jnp.log1p(meet / left)
     length = rise + jnp.log1p((width - meet) / right)
@@ -64,10 +64,10 @@ def place(sample: Sample, low: Array, high: Array, cells: int) -> Array:
     return jnp.hstack([low, jnp.clip(inner, points[at], points[at + 1]), high])
 
 
-def _reach(sample: Sample, points: Array, index: Array, steps: Array) -> Array:
+def _radius(sample: Sample, points: Array, index: Array, steps: Array) -> Array:
     """The distance to the point `steps` away, or less within a cluster of fewer points."""
     used = (index[-1] + 1).astype(points.dtype)
-    halvings = np.arange((QUANTILES_PER_CELL * REACH_CELLS).bit_length())
+    halvings = np.arange((QUANTILES_PER_CELL * RADIUS_CELLS).bit_length())
     halved = (steps >> halvings)[:, None]
 
     away = jnp.concatenate([halved, 2 * halved[1:]])
@@ -76,9 +76,9 @@ def _reach(sample: Sample, points: Array, index: Array, steps: Array) -> Array:
     )
     after = beyond.at[index + away].get(mode="clip") - points
     before = jnp.where(index >= away, points - points.at[index - away].get(mode="clip"), jnp.inf)
-    reach, narrower, wider = jnp.split(jnp.minimum(before, after), [1, len(halved)])
+    radius, narrower, wider = jnp.split(jnp.minimum(before, after), [1, len(halved)])
 
     draws = halved[1:] * sample.size / used
     enough = draws >= jnp.where(narrower > 0, CLUSTER_DRAWS, TIED_CLUSTER_DRAWS)
     clustered = enough & (narrower < CLUSTER_RATIO * (CHANCE / used**2) ** (1 / draws) * wider)
-    return jnp.maximum(jnp.where(clustered, narrower, reach).min(0), sample.grain(points))
+    return jnp.maximum(jnp.where(clustered, narrower, radius).min(0), sample.resolution(points))

@@ -1,28 +1,22 @@
-"""From checked draws to sorted rows, of a length that many numbers of draws share.
-
-On the host this is NumPy's work, which sorts faster than XLA and compiles nothing.
-"""
+"""From checked draws to sorted rows, of a length that many numbers of draws share."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from questjax.draws.inputs import Draws, floats
-from questjax.draws.line.sorting import sort_rows
-from questjax.runtime.host import namespace
+from questjax.draws.inputs import LARGEST_WHOLE, Draws, floats
+from questjax.runtime import interpreted
 
-# All shorter rows share one program.
-SHORTEST = 256
 # Draws beyond this size are measured in it as their unit, or their density would underflow.
 LARGE_UNIT = 2.0**60
 
 
 class Sorted(NamedTuple):
-    """Rows of `count` ascending draws at `origin + unit * values`, padded with the last.
+    """`count` ascending draws at `origin + unit * values`, padded with the last.
 
-    The bounds are in the same units, and `low` is NaN in a bad row.
+    The bounds and `shift` are in the same units, and `low` is NaN in a bad row.
     """
 
     values: Any
@@ -32,79 +26,81 @@ class Sorted(NamedTuple):
     unit: Any
     low: Any
     high: Any
-    whole: Any
-    turn: Any  # the length of the circle that the draws lie on, or zero
+    shift: Any
+    whole: Any  # whether the draws are whole numbers that are to be counted
+    unseen: Any  # the mass that may be expected beyond the outermost draws
 
 
-def capacity(draws: int) -> int:
-    """The length that this many draws are padded to: a power of two."""
-    return max(1 << (draws - 1).bit_length(), SHORTEST)
+@interpreted("rows", "length", "skip_nan")
+def padded(draws: Draws, *, rows: int, length: int, skip_nan: bool) -> tuple[Draws, Array]:
+    """A chunk of `draws` with room for `length` in each row, and how many each has."""
+    count = draws.values.shape[-1]
+    draws = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, a.shape[-1])), draws)
+    values, weights = draws.values, draws.weights
+    if skip_nan:
+        weights = jnp.where(jnp.isnan(values), 0.0, 1.0 if weights is None else weights)
+        values = jnp.where(jnp.isnan(values), 0, values)
+    room = (0, 0), (0, length - count)
+    values, weights = jax.tree.map(lambda a: jnp.pad(a, room), (values, weights))
+    return draws._replace(values=values, weights=weights), jnp.full(rows, count, "int32")
 
 
-def sort(draws: Draws, circular: bool, skip_nan: bool) -> Sorted:
-    """`draws`, whose arrays have one batch axis, with those that weigh nothing as padding."""
-    xp = namespace(draws)
-    shape = (*draws.batch_shape, draws.values.shape[-1])
-    values, weights = xp.broadcast_to(draws.values, shape), draws.weights
-    dtype = floats(values[:0]).dtype
-    low, high, whole = (xp.broadcast_to(a, (shape[0], 1)) for a in draws[2:])
-    low, high = low.astype(dtype), high.astype(dtype)
-    if skip_nan or weights is not None:
-        weights = xp.broadcast_to(1 if weights is None else weights, shape).astype(dtype)
-    if xp is jnp:  # what could be seen was checked already
-        low = jnp.where(_is_valid(values, weights, low, high, skip_nan), low, jnp.nan)
+def sort(draws: Draws, count: Array, counting: bool) -> Sorted:
+    """One padded row, in which draws that weigh nothing become padding too."""
+    values, weights, index = draws.values, draws.weights, jnp.arange(len(draws.values))
+    dtype, is_integer = floats(values[:0]).dtype, values.dtype.kind in "iu"
+    low, high, whole_below, shift = (a[0].astype(dtype) for a in draws[2:])
+    top = jnp.array(jnp.iinfo(values.dtype).max if is_integer else jnp.inf, values.dtype)
+    valid = ~jnp.isnan(values).any() & (low < high)
+    if weights is None:
+        values = jnp.where(index < count, values, top)
+        values, size = jnp.sort(values) if is_integer else _ascending(values), count
+    else:
+        weights = weights.astype(dtype) / weights.max().astype(dtype)
+        valid &= (weights >= 0).all() & (draws.weights.max() > 0)
+        count, size = (weights > 0).sum(dtype="int32"), weights.sum() ** 2 / (weights**2).sum()
+        order = jnp.argsort(jnp.where(weights > 0, values, top), stable=False)
+        values, weights = values[order], weights[order]
+    values = jnp.where(index < count, values, values[count - 1])
 
-    count = xp.full(shape[0], shape[1], "int32")
-    if weights is not None:
-        weights = xp.where(xp.isnan(values), 0, weights)
-        weights = weights / weights.max(-1, keepdims=True)
-        counted = weights > 0
-        count = counted.sum(-1, dtype="int32")
-        smallest = (jnp.iinfo if values.dtype.kind in "iu" else jnp.finfo)(values.dtype).min
-        values = xp.where(counted, values, xp.where(counted, values, smallest).max(-1)[:, None])
+    least, most = lax.stop_gradient((values[0], values[-1]))
+    extent = jnp.maximum(-least.astype(dtype), most.astype(dtype))
+    valid &= (low <= least) & (most <= high) & jnp.isfinite(extent)
+    whole = jnp.array(counting)
+    if counting and not is_integer:
+        whole = (values == jnp.floor(values)).all() & (extent < whole_below)
+        whole &= (least < most) & (most - least <= LARGEST_WHOLE)
+    # On average 1 / (n + 1) of the mass lies beyond an end, unless that value keeps coming back.
+    open_ends = (values[1] > least).astype(dtype) + (values[count - 2] < most) + 2 * (count < 2)
 
-    least, most = (a(-1, keepdims=True) for a in (values.min, values.max))
-    if xp is jnp:
-        least, most = lax.stop_gradient((least, most))
     # Measured from the draw nearest to zero, nodes can lie closer together than the draws can.
     # Within a factor of two of it, the subtraction is exact; beyond, there is nothing to gain.
-    origin = xp.minimum(xp.maximum(least, 0), most)
-    origin = xp.where((origin != 0) & (most - least <= xp.abs(origin)), origin, 0)
-    large = (most - origin > LARGE_UNIT) | (least - origin < -LARGE_UNIT)
-    unit = xp.where(large, LARGE_UNIT, 1).astype(dtype)
-    values = (values - origin).astype(dtype, copy=False)
-    values /= unit
-    origin = origin.astype(dtype)
-    low, high = (low - origin) / unit, (high - origin) / unit
-
-    if weights is None:
-        values = np.sort(values) if xp is np else sort_rows(values)
-    else:
-        order = xp.argsort(xp.where(counted, values, np.inf))
-        values, weights = (xp.take_along_axis(a, order, -1) for a in (values, weights))
-    turn = high - low if circular else xp.zeros_like(origin)
-    rest = (a[:, 0] for a in (origin, unit, low, high, whole, turn))
-    return Sorted(values, weights, count, *rest)
+    origin = jnp.clip(0, least, most)
+    origin = jnp.where(most - least <= jnp.abs(origin), origin, 0)
+    unit = jnp.where(extent - jnp.abs(origin) > LARGE_UNIT, LARGE_UNIT, 1).astype(dtype)
+    values, origin = (values - origin).astype(dtype) / unit, origin.astype(dtype)
+    low, high = jnp.where(valid, low - origin, jnp.nan) / unit, (high - origin) / unit
+    unseen = open_ends / (size + 1)
+    return Sorted(values, weights, count, origin, unit, low, high, shift / unit, whole, unseen)
 
 
-def padded(rows: Sorted, length: int) -> Sorted:
-    xp, room = namespace(rows), ((0, 0), (0, length - rows.values.shape[1]))
-    weights = None if rows.weights is None else xp.pad(rows.weights, room)
-    return rows._replace(values=xp.pad(rows.values, room, mode="edge"), weights=weights)
-
-
+@interpreted()
 def weighted(rows: Sorted) -> Sorted:
     """`rows` with explicit weights."""
-    if rows.weights is not None:
-        return rows
-    counted = np.arange(rows.values.shape[1]) < rows.count[:, None]
-    return rows._replace(weights=counted.astype(rows.values.dtype))
+    counted = jnp.arange(rows.values.shape[1]) < rows.count[:, None]
+    equal = counted.astype(rows.values.dtype)
+    return rows._replace(weights=equal if rows.weights is None else rows.weights)
 
 
-def _is_valid(values: Any, weights: Any, low: Any, high: Any, skip_nan: bool) -> Any:
-    good = jnp.isfinite(values) & (values >= low) & (values <= high)
-    if weights is not None:
-        missing = jnp.isnan(values)
-        good = (good | (skip_nan & missing)) & (weights >= 0) & jnp.isfinite(weights)
-        good &= ((weights > 0) & ~missing).any(-1, keepdims=True)
-    return good.all(-1, keepdims=True) & (low < high)
+@jax.custom_jvp
+def _ascending(values: Array) -> Array:
+    """`jnp.sort` by way of integers in the same order, which XLA sorts five times as fast."""
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    keys = flipped(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
+    return lax.bitcast_convert_type(flipped(lax.sort(keys, is_stable=False)), values.dtype)
+
+
+_ascending.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, tangents))

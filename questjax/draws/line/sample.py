@@ -16,7 +16,7 @@ LATTICE_GAPS = 3
 FLOATS = 4
 
 
-class Tally(NamedTuple):
+class Bins(NamedTuple):
     """The share of the weight in each cell, and what the noise in it depends on."""
 
     mass: Array
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     values: Array
     weights: Array | None
     count: Array  # type: ignore[assignment]
-    pitch: Array  # the width that each draw is spread over, which undoes rounding
+    spacing: Array  # the width that each draw is spread over, which undoes rounding
     repetition: Array
     recurring: Array  # whether most values were drawn more than once
     lattice: Array  # whether those values are also evenly spaced
@@ -43,9 +43,9 @@ class Sample(NamedTuple):
             return self.count / self.repetition
         return self.weights.sum() ** 2 / (self.weights**2).sum() / self.repetition
 
-    def grain(self, at: Array) -> Array:
+    def resolution(self, at: Array) -> Array:
         """The finest detail that the draws can show near `at`."""
-        return jnp.maximum(self.pitch, FLOATS * jnp.finfo(at.dtype).eps * jnp.abs(at))
+        return jnp.maximum(self.spacing, FLOATS * jnp.finfo(at.dtype).eps * jnp.abs(at))
 
     def quantiles(self, shares: Array) -> Array:
         """The draws at these `shares` of the way from the smallest to the largest, by weight."""
@@ -58,14 +58,16 @@ class Sample(NamedTuple):
         index = jnp.where(shares == 0, first, jnp.where(shares == 1, last, index))
         return self.values[jnp.clip(index, first, last)]
 
-    def tally(self, edges: Array) -> Tally:
+    def binned(self, edges: Array) -> Bins:
         """The draws between `edges`. The outer two cells take whatever spreads beyond them."""
         values, inner = lax.stop_gradient((self.values, edges[1:-1]))
-        pitch = lax.stop_gradient(self.grain(inner))
-        start, stop = jnp.searchsorted(values, jnp.stack([inner - pitch / 2, inner + pitch / 2]))
+        spacing = lax.stop_gradient(self.resolution(inner))
+        start, stop = jnp.searchsorted(
+            values, jnp.stack([inner - spacing / 2, inner + spacing / 2])
+        )
         start, stop = jnp.minimum(start, self.count), jnp.minimum(stop, self.count)
         # The draws from `start` to `stop` straddle the edge, and are all the same value.
-        passed = jnp.clip(0.5 + (inner - values.at[start].get(mode="clip")) / pitch, 0, 1)
+        passed = jnp.clip(0.5 + (inner - values.at[start].get(mode="clip")) / spacing, 0, 1)
 
         def between(before: Array, after: Array, whole: Array) -> Array:
             below = before + passed * (after - before)
@@ -80,7 +82,7 @@ class Sample(NamedTuple):
         else:
             total = self.weights.sum()
             mass, squares = summed(self.weights) / total, summed(self.weights**2) / total**2
-        return Tally(mass, squares, self.size, self.repetition)
+        return Bins(mass, squares, self.size, self.repetition)
 
 
 def describe(values: Array, weights: Array | None, count: Array, whole: Array | bool) -> Sample:
@@ -99,8 +101,8 @@ def describe(values: Array, weights: Array | None, count: Array, whole: Array | 
     rounded = (short >= ON_LATTICE * steps) | whole
     # Rejections give runs of geometric length. Counting runs too keeps an atom out of the rate.
     rate = jnp.where(rounded, 0, jnp.minimum(repeated / (steps + 1), tied / (tied + steps + 1)))
-    pitch = jnp.where(steps + 1 < LATTICE_VALUES, UNROUNDED_SPREAD * smallest, smallest)
+    spacing = jnp.where(steps + 1 < LATTICE_VALUES, UNROUNDED_SPREAD * smallest, smallest)
     recurring = 2 * repeated > steps
     lattice = recurring & (short >= jnp.maximum(steps / 2, LATTICE_GAPS))
-    pitch, repetition = jnp.where(whole, 1, pitch), (1 + rate) / (1 - rate)
-    return Sample(values, weights, count, pitch, repetition, recurring, lattice | whole)
+    spacing, repetition = jnp.where(whole, 1, spacing), (1 + rate) / (1 - rate)
+    return Sample(values, weights, count, spacing, repetition, recurring, lattice | whole)

@@ -1,7 +1,7 @@
 """From the mass in each cell to the density at each node.
 
 Kernels are Gaussian in the index of the cell, so their width in y follows the cells'. A *level*
-is a log density. docs/draws.md gives the steps and what each is for.
+is a log density.
 """
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from questjax.draws.line import peaks
-from questjax.draws.line.sample import Tally
+from questjax.draws.line.sample import Bins
 
 # Bandwidths in cells. Passes at the widest always apply, and each removes most of the last one's
 # bias; the narrower ones apply only where the draws demand them.
@@ -32,7 +32,7 @@ SPARSE_DRAWS = 4.0
 SPARSE_CELLS = 8
 # No level is known better than by the draws in this many cells, a little over the widest kernel.
 WINDOW_CELLS = 5 * WIDEST
-# Those cells are taken to be as narrow as the narrowest this near, as on the flank of a needle.
+# Those cells are taken to be as narrow as the narrowest this near, as on the flank of a spike.
 FLANK = 7
 # Mass is matched in bands of level down to this depth below the top: a factor of 3e10.
 DEPTH = 24.0
@@ -53,15 +53,15 @@ LEAST_TILT = 1e-5
 NARROWEST = 1e-25
 
 
-def smooth(nodes: Array, tally: Tally) -> Array:
+def smooth(nodes: Array, bins: Bins) -> Array:
     """The density at `nodes`, up to a factor."""
     floor = jnp.finfo(nodes.dtype).eps * jnp.abs(nodes[1:]) / 2
     width = jnp.maximum(jnp.maximum(jnp.diff(nodes), floor) / (nodes[-1] - nodes[0]), NARROWEST)
-    evidence = 1 + jnp.log1p(tally.size)
-    level, per_draw = _corrected(width, tally, evidence)
+    evidence = 1 + jnp.log1p(bins.size)
+    level, per_draw = _corrected(width, bins, evidence)
 
     # The root of a density has the same noise whatever its height, as the root of a count has.
-    root, one_draw = jnp.exp(level / 2), 1 / (tally.size * jnp.append(width, width[-1]))
+    root, one_draw = jnp.exp(level / 2), 1 / (bins.size * jnp.append(width, width[-1]))
     nearby = lax.reduce_window(
         lax.stop_gradient(one_draw), 0.0, lax.max, (2 * FLANK + 1,), (1,), "SAME"
     )
@@ -69,9 +69,9 @@ def smooth(nodes: Array, tally: Tally) -> Array:
     rising = peaks.is_rising(root, PEAK_EVIDENCE * jnp.sqrt(evidence * noise / 2))
     level = peaks.monotone(level, jnp.log(one_draw / SPARSE_CELLS), rising)
 
-    level = lax.fori_loop(0, MATCHING_PASSES, lambda _, a: _matched(a, width, tally), level)
-    level = _flattened(level - level.max(), width, tally.size)
-    tilt = jnp.maximum(TILT / jnp.sqrt(tally.size), LEAST_TILT)
+    level = lax.fori_loop(0, MATCHING_PASSES, lambda _, a: _matched(a, width, bins), level)
+    level = _flattened(level - level.max(), width, bins.size)
+    tilt = jnp.maximum(TILT / jnp.sqrt(bins.size), LEAST_TILT)
     return jnp.exp(level + tilt * jnp.cumsum(jnp.where(rising, 1, -1)))
 
 
@@ -91,7 +91,7 @@ def _apply(values: Array, kernel: Array | np.ndarray) -> Array:
     return jnp.matmul(values, jnp.asarray(kernel, values.dtype), precision="highest")
 
 
-def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Array]:
+def _corrected(width: Array, bins: Bins, evidence: Array) -> tuple[Array, Array]:
     """The level, from smoothed ratios of seen to fitted mass, and the density that a draw adds."""
     cells, nodes = np.arange(len(width)) + 0.5, np.arange(len(width) + 1)
     bandwidths = (WIDEST,) * WIDE_PASSES + NARROWER
@@ -99,19 +99,19 @@ def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Arra
     # The first guess gives every cell about the same mass.
     level = _apply(-jnp.log(width * len(width)), kernels[0] / kernels[0].sum(0))
     # But an atom gets its own at once, or the wide passes would hand it to the neighbours.
-    crowding = len(width) * (jnp.pad(tally.mass, (0, 1)) + jnp.pad(tally.mass, (1, 0))) / 2
-    is_atom = crowding > ATOM_CELLS + ATOM_DRAWS * len(width) / tally.size
+    crowding = len(width) * (jnp.pad(bins.mass, (0, 1)) + jnp.pad(bins.mass, (1, 0))) / 2
+    is_atom = crowding > ATOM_CELLS + ATOM_DRAWS * len(width) / bins.size
     level += jnp.log(jnp.where(is_atom, crowding, 1))
     # Scaled so that a smoothed count has a variance equal to its mean, as a plain count has.
     kernels *= kernels.sum(1, keepdims=True) / (kernels**2).sum(1, keepdims=True)
 
     def correct(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
         (level, per_draw), (kernel, always) = state, step
-        seen, fitted = _apply(tally.mass, kernel), _apply(width * _heights(level), kernel)
-        size = tally.size
-        if tally.squares is not None:
+        seen, fitted = _apply(bins.mass, kernel), _apply(width * _heights(level), kernel)
+        size = bins.size
+        if bins.squares is not None:
             # Where a few heavy draws hold the mass, it is known no better than so few draws.
-            squares = _apply(tally.squares, kernel) * tally.repetition
+            squares = _apply(bins.squares, kernel) * bins.repetition
             size = (seen + 1 / size) / (squares + 1 / size**2)
         seen, fitted = seen * size + EMPTY_WINDOW, fitted * size + EMPTY_WINDOW
         change = jnp.log(seen / fitted)
@@ -122,12 +122,12 @@ def _corrected(width: Array, tally: Tally, evidence: Array) -> tuple[Array, Arra
 
     steps = jnp.asarray(kernels, width.dtype), jnp.array(bandwidths) == WIDEST
     (level, per_draw), seen = lax.scan(correct, (level, jnp.zeros_like(level)), steps)
-    # Mass at a node with hardly a draw beside it may have leaked from a needle, and is no peak.
-    sparse = seen[-1] < jnp.minimum(SPARSE_SHARE * tally.size / len(width), SPARSE_DRAWS)
+    # Mass at a node with hardly a draw beside it may have leaked from a spike, and is no peak.
+    sparse = seen[-1] < jnp.minimum(SPARSE_SHARE * bins.size / len(width), SPARSE_DRAWS)
     return level, per_draw + sparse * jnp.exp(level)
 
 
-def _matched(level: Array, width: Array, tally: Tally) -> Array:
+def _matched(level: Array, width: Array, bins: Bins) -> Array:
     """An increasing function of `level` under which each band of levels holds its draws' mass.
 
     Regions keep their shapes. It is the mass assigned to each that this frees of smoothing's bias.
@@ -141,11 +141,11 @@ def _matched(level: Array, width: Array, tally: Tally) -> Array:
         return band, place - band
 
     band, part = locate(jnp.log(heights))
-    masses = jnp.stack([tally.mass, width * heights], -1)
+    masses = jnp.stack([bins.mass, width * heights], -1)
     shares = jnp.stack([masses * (1 - part[:, None]), masses * part[:, None]], 1)
     own, next_ = jnp.moveaxis(jnp.zeros((len(bands), 2, 2), level.dtype).at[band].add(shares), 0, 2)
     pooled = _apply(own + jnp.roll(next_, 1, -1), _gaussian(bands, bands, BAND_WIDTH))
-    seen, fitted = pooled * tally.size
+    seen, fitted = pooled * bins.size
     allowed = jnp.asarray((1 - CONTRAST) * step * bands, level.dtype)
     wanted, credible = (
         jnp.log(jnp.maximum(seen, least) / (fitted + EMPTY_BAND)) - allowed

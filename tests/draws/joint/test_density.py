@@ -107,11 +107,18 @@ def test_the_log_density_has_a_gradient(bounded):
     assert_allclose(jax.grad(bounded.log_prob)(y), slopes, rtol=0.02)
 
 
+@pytest.mark.quick
 def test_importance_weights():
     draws = np.random.default_rng(0).normal(0, 2, (20_000, 2))
     p = qj.JointKernelDensity(draws, weights=np.exp(NORMAL(draws, 1) - NORMAL(draws, 0, 2)).prod(1))
     assert_allclose(volume_of(p), -2 * np.pi * np.log(0.1), rtol=0.05)
     assert_allclose(p.mean, 1, atol=0.05)
+
+
+def test_a_peak_that_is_narrow_beside_its_place():
+    draws = np.random.default_rng(0).normal([3.5, 1.0], 4e-6, (COUNT, 2))
+    area = qj.alpha_volume(qj.JointKernelDensity(draws), 0.1)
+    assert_allclose(area, -2 * np.pi * np.log(0.1) * 4e-6**2, rtol=0.05)
 
 
 def test_repeats_and_order_change_nothing_and_rounding_little():
@@ -146,7 +153,7 @@ X, Y = np.random.default_rng(0).normal(size=(2, 200))
         ([X, 0 * Y], {}, "coordinate 1 is constant"),
         ([X, Y, X - 2 * Y], {}, "linear function"),
         ([X, np.maximum(Y, 0)], {}, "coordinate 1 equal to 0"),
-        ([X[:4], Y[:4]], {}, "at least 6"),
+        ([X[:4], Y[:4]], {}, "at least 30"),
         ([X, 1.7e9 + Y], {}, "centre and rescale"),
         ([X, 1e30 * Y], {}, "centre and rescale"),
         ([X, np.nan * Y], {}, "NaN"),
@@ -161,9 +168,7 @@ def test_bad_input_is_named(columns, options, message):
         qj.JointKernelDensity(np.transpose(columns), **options)
 
 
-def test_too_few_draws_or_too_many_peaks_are_a_warning(monkeypatch):
-    with pytest.warns(UserWarning, match="too few"):
-        qj.JointKernelDensity(np.transpose([X[:12], Y[:12]]))
+def test_too_many_peaks_are_refused(monkeypatch):
     monkeypatch.setattr("questjax.draws.joint.kernels.MOST_KERNELS", 2)
-    with pytest.warns(UserWarning, match="more detail than 2 kernels"):
+    with pytest.raises(ValueError, match="more detail than 2 kernels"):
         qj.JointKernelDensity(draws_of(peaks, 400))

@@ -1,4 +1,5 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -64,8 +65,24 @@ def test_a_density_too_low_for_floats_is_refused():
         qj.KernelDensity(1e36 * draws)
 
 
-def test_draws_that_seem_to_lie_on_another_axis_are_a_warning():
-    draws = np.random.default_rng(0).normal(size=(200, 3))
-    with pytest.warns(UserWarning, match="axis="):
-        qj.KernelDensity(draws)
-    assert qj.KernelDensity(draws, axis=0).batch_shape == (3,)
+@pytest.mark.parametrize(
+    "truth, law",
+    [(dist.Normal(), stats.norm()), (dist.StudentT(3.0), stats.t(3))],
+    ids=["normal", "t"],
+)
+def test_members_made_of_draws_are_near_their_truth(truth, law):
+    p = qj.KernelDensity(law.rvs((3, 1000), random_state=np.random.default_rng(0)))
+    entropy = qj.uncertainty(p, truth).entropy
+    # The divergence by brute force, on quantiles of the truth.
+    y = law.ppf((np.arange(100_000) + 0.5) / 100_000)
+    mixed = np.exp(np.asarray(p.log_prob(y[:, None]), float)).mean(-1)
+    assert_allclose(entropy.epistemic, np.mean(law.logpdf(y) - np.log(mixed)), atol=1e-3)
+    assert entropy.epistemic < 0.02
+
+
+@pytest.mark.quick
+def test_tails_are_faint_and_stop_at_bounds():
+    p = qj.KernelDensity(np.random.default_rng(0).exponential(size=200), bounds=(0, None))
+    beyond = float(p.grid[-1]) + np.geomspace(1e-4, 1e3, 500)
+    assert_allclose(np.trapezoid(np.exp(p.log_prob(beyond)), beyond), 1e-6, rtol=0.01)
+    assert p.log_prob(-1e-3) == -np.inf
