@@ -1,18 +1,21 @@
 """Uncertainty as the volume of highest density regions, in JAX."""
 
+from questjax.cells.causes import Cause
 from questjax.cells.landmarks import Landmarks, landmarks
+from questjax.densities.ensemble import Ensemble, predictive
 from questjax.densities.foreign import conditioned
 from questjax.densities.functions import Density
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
 from questjax.densities.histogram import Histogram
-from questjax.densities.predictive import predictive
+from questjax.densities.normal_inverse_gamma import NormalInverseGamma
 from questjax.densities.quantiles import QuantileDensity
 from questjax.densities.skew_normal import SkewNormal
 from questjax.draws.joint.density import JointKernelDensity
 from questjax.draws.line.density import KernelDensity
 from questjax.draws.regions import hdr_of_draws
 from questjax.draws.summary import summary
+from questjax.measures.diagnosis import diagnose
 from questjax.measures.monte_carlo import monte_carlo_volume
 from questjax.measures.orderings import (
     decreasing_rearrangement,
@@ -21,6 +24,7 @@ from questjax.measures.orderings import (
     lorenz_curve,
     spread_equivalent,
 )
+from questjax.measures.scores import score_uncertainty
 from questjax.measures.total import integrated_total_uncertainty, total_uncertainty
 from questjax.measures.trust import mode_risk
 from questjax.measures.uncertainty import Uncertainty, uncertainty
@@ -32,13 +36,16 @@ from questjax.regions.levels import hdr_level
 from questjax.regions.modes import mode, modes
 
 __all__ = [
+    "Cause",
     "Density",
+    "Ensemble",
     "GaussianMixture",
     "GridDensity",
     "Histogram",
     "JointKernelDensity",
     "KernelDensity",
     "Landmarks",
+    "NormalInverseGamma",
     "QuantileDensity",
     "Region",
     "SkewNormal",
@@ -47,6 +54,7 @@ __all__ = [
     "conditioned",
     "coverage_curve",
     "decreasing_rearrangement",
+    "diagnose",
     "gini",
     "hdr",
     "hdr_level",
@@ -64,6 +72,7 @@ __all__ = [
     "posterior_members",
     "posterior_volume",
     "predictive",
+    "score_uncertainty",
     "spread_equivalent",
     "summary",
     "total_uncertainty",

@@ -1,23 +1,18 @@
 """Cells: small pieces of a density, each simple enough to be cut at a threshold exactly.
 
 A *level* is a log density minus its partition's reference level, and a cell's *density* is the
-exponential of its level. Within a cell, `x` runs from 0 to 1. `Cells` lists all that the engine
-asks of a cell, so nothing above this package needs to know which kind it holds.
+exponential of its level. Within a cell, `x` runs from 0 to 1. `Cell` lists all that the engine
+asks of one, so nothing above this package needs to know which kind it holds.
 """
-
-from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial.legendre import leggauss
-
-if TYPE_CHECKING:
-    from questjax.cells.partition import Pair, Partition
 
 # The level of no density at all. It is finite so that differences of levels stay numbers.
 EMPTY = -1e4
@@ -65,22 +60,11 @@ class Tangent(NamedTuple):
         return parabola(self.levels, x)
 
 
-class Sweep(NamedTuple):
-    """What one pass over all cells finds at a level."""
-
-    sums: tuple[Array, Array]  # of `split`
-    lowest: Array  # the range of levels that are known to give the same region
-    highest: Array
-
-
-class Cells(ABC):
-    """Cells of one kind, as arrays of shape (cell, *rows). The defaults suit a continuous density.
-
-    `sites` are what a kind needs beside its cells to say where they lie, or None.
-    """
+class Cell(ABC):
+    """A cell, or an array of them. The defaults suit a continuous density."""
 
     # The volume of a value that a region can't divide.
-    GRAIN: ClassVar[int] = 0
+    SPACING: ClassVar[int] = 0
     # Whether quadrature gains from cutting a cell into parts.
     DIVISIBLE: ClassVar[bool] = False
     # Gauss nodes that an expectation takes in a cell, at the least.
@@ -93,8 +77,6 @@ class Cells(ABC):
     COARSENESS: ClassVar[float] = 0.0
 
     width: Array
-
-    # One cell.
 
     @property
     @abstractmethod
@@ -138,13 +120,22 @@ class Cells(ABC):
     def nodes(self, start: Any, length: Any, order: int) -> list[tuple[Any, Any]]:
         """(x, weight) for the mean over a part of the cell, by a rule with `order` nodes."""
 
-    @abstractmethod
-    def position(self, x: Array, sites: Any, partition: Partition) -> Array:
-        """Where `x` is, from the origin. An unused cell gives a harmless position."""
-
     def shifted(self, y: Array, shift: Array) -> Array:
         """A position taken from another origin, which lies `shift` before its own."""
         return y
+
+    def located(self, y: Array, origin: Array) -> Array:
+        """A position in the cell, taken from zero."""
+        return y + origin
+
+    @property
+    def is_atom(self) -> Any:
+        return False
+
+    @property
+    def log_thickness(self) -> Any:
+        """What turns an atom's log density into its log mass, and 0 in any other cell."""
+        return 0.0
 
     def whole_share(self, share: Array, values: Array, slack: Array) -> Array:
         """The share that a region takes of `values` tied values, if it needs `share` of them."""
@@ -157,13 +148,9 @@ class Cells(ABC):
     def tied(self, level: Array) -> Array:
         """How far from `level` the cell's values still count as equal to it."""
         low, high = self.heights
-        return jnp.where(low == high, PLATEAU, self.GRAIN * PLATEAU) + jnp.zeros_like(level)
+        return jnp.where(low == high, PLATEAU, self.SPACING * PLATEAU) + jnp.zeros_like(level)
 
     # Its derivatives.
-
-    @abstractmethod
-    def tangents(self, sites: Any, *partitions: Partition) -> list[Tangent]:
-        """How the cells, which are the first partition's, change with each one's density."""
 
     def moved(self, tangent: Tangent, x: Array) -> Array:
         """The change of the position at `x`."""
@@ -174,27 +161,6 @@ class Cells(ABC):
         low, high = map(self.level_of, self.heights)
         near = (low == high) & (jnp.abs(low - cut.level) < self.BAND / 2)
         return jnp.full_like(low, 0.5), jnp.where(near, 1 / self.BAND, 0)
-
-    # A whole partition of such cells.
-
-    @abstractmethod
-    def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
-        """Two densities on common cells, of which `capacity` are enough."""
-
-    def sweep(self, partition: Partition, level: Array) -> Sweep:
-        """The pass that a search for a threshold makes at `level`."""
-        return Sweep(partition.sum(lambda cells: cells.split(level)), level, level)
-
-    @abstractmethod
-    def level_at(self, partition: Partition, y: Array) -> Array:
-        """The level at `y`, or NaN if `y` is."""
-
-    @abstractmethod
-    def mode(self, partition: Partition) -> Array: ...
-
-    @abstractmethod
-    def intervals(self, partition: Partition, cut: Cut, most: int) -> tuple[Array, Array]:
-        """The ends (*cut, most, 2) of a region's first pieces, and how many pieces it has."""
 
 
 def sharp(level: Array) -> Cut:

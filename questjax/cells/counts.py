@@ -4,26 +4,24 @@ A cell is a run of values whose log masses lie on a parabola, so a bulk of any w
 dozen. A value that is heavy, or that fits no parabola, gets a cell of its own.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from questjax.cells import integrand, landmarks, room
-from questjax.cells.base import EMPTY, Cut, Span, Sweep, clip, finite
+from questjax.cells import capacity, integrand, landmarks, step_control
+from questjax.cells.base import EMPTY, Cut, Span, clip, finite
+from questjax.cells.causes import Cause
 from questjax.cells.integrand import Integrand
 from questjax.cells.line.curved import Curved, log_sinhc, mean_density
-from questjax.cells.line.stepping import LEAST_GROWTH, SAFETY, Limits
-from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
-from questjax.densities import structure
-from questjax.runtime import loops, stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.stacks import Stack, collect
-from questjax.runtime.trees import record
+from questjax.cells.partition import Accuracy, Partition, Source, Sweep, mass_tolerance, summarised
+from questjax.cells.step_control import Limits
+from questjax.densities import evaluation, structure
+from questjax.runtime import Rows, Stack, collect, in_double, loops, record, stage
 
 # A value with more mass than this is a cell by itself, so that its ties are seen exactly.
 HEAVY = 0.02
@@ -32,15 +30,20 @@ CAUTION = 2.0
 # A cell's level drops and bulges by at most this, times the size that the resolution allows.
 LARGEST_DROP, LARGEST_BULGE = 2.0, 0.3
 MOST_GROWTH = 1.6
+# No count is followed beyond this, where it would overflow a 32-bit integer.
+LARGEST_COUNT = 2e9
+# The ends of this many of the highest cells are put in their true order. Two levels nearer than the
+# second number are each moved apart by the third, unless they agree to the fourth.
+RANKED, NEAR, NUDGE, EQUAL = 8, 2e-5, 4e-6, 1e-11
 
-chunk_size = room.chunk_size
+row_size = capacity.row_size
 
 
 @record
 class Run(Curved):
     """The values from `left` + ½ to `right` − ½. The parabola runs from the first to the last."""
 
-    GRAIN: ClassVar[int] = 1
+    SPACING: ClassVar[int] = 1
     DIVISIBLE: ClassVar[bool] = False
     SLACK: ClassVar[int] = 8
 
@@ -160,60 +163,93 @@ def source(p: Distribution, rows: Rows, origin: Array) -> Source:
         own, other = at(jnp.stack([nearest, nearest + jnp.sign(y - nearest)]))
         return own + jnp.abs(y - nearest) * finite(other - own)
 
-    return Source(log_density, None, None, rows.differentiated)
+    return Source(log_density, differentiated=rows.differentiated)
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    def lay(effort: room.Effort) -> tuple[Partition, room.Shortage]:
-        return _partition(p, accuracy, rows=rows.alike, effort=effort, rules=landmarks.rules(p))
+    def build(effort: capacity.Effort) -> tuple[Partition, Array]:
+        rules, ranked = landmarks.rules(p), accuracy.ranked
+        return _partition(p, accuracy, rows=rows, effort=effort, rules=rules, ranked=ranked)
 
-    return room.with_room(lay, p, rows, accuracy.resolution)
+    return capacity.with_enough(build, p, accuracy.resolution)
 
 
-@stage("rows", "effort", "rules")
+@stage("rows", "effort", "rules", "ranked")
 def _partition(
-    p: Distribution, accuracy: Accuracy, *, rows: Rows, effort: room.Effort, rules: Any
-) -> tuple[Partition, room.Shortage]:
+    p: Distribution,
+    accuracy: Accuracy,
+    *,
+    rows: Rows,
+    effort: capacity.Effort,
+    rules: Any,
+    ranked: bool,
+) -> tuple[Partition, Array]:
     f = integrand.integrand(p, rows, accuracy, effort.draws)
     # Classes have no order, so no parabola says anything of those between its samples.
-    classes = dist.CategoricalLogits, dist.CategoricalProbs
-    longest = 1 if any(structure.behaves_as(q, *classes) for q in _components(p)) else jnp.inf
+    has_classes = any(
+        structure.behaves_as(q, *structure.CATEGORICAL) for q in structure.components(p)
+    )
+    longest = 1 if has_classes else jnp.inf
     stack, finished = _runs(f, effort.capacity, CAUTION * accuracy.resolution, longest)
     found = summarised(
-        stack,
+        stack.holding(_ranked(stack.entries, p, f.origin)) if ranked else stack,
         source(p, rows, f.origin) if rows.differentiated else None,
-        structure.is_valid(p) & finished,
+        {Cause.BAD_PARAMETERS: ~structure.is_valid(p), Cause.TOO_MANY_CELLS: ~finished},
         tolerance=mass_tolerance(1.0),
         floor=f.floor,
         origin=f.origin,
         tail=f.tail,
+        noise=capacity.noise(p, accuracy.resolution),
     )
-    return found, room.shortage(found, stack.used > effort.capacity - 2)
+    return found, capacity.is_enough(found, p)
 
 
-def _components(p: Distribution) -> list[Distribution]:
-    """The parts of `p`, but for the categorical ones that only hold a mixture's weights."""
-    mixing = [getattr(q, "_mixing_distribution", None) for q in structure.parts(p)]
-    return [q for q in structure.parts(p) if not any(q is m for m in mixing)]
+def _ranked(runs: Run, p: Distribution, origin: Array) -> Run:
+    """`runs` with their highest values in the order that float64 gives them.
+
+    Which of two values enters a region first can decide whether it meets another region at all.
+    """
+    heights = jnp.where(runs.width > 0, runs.heights[1], -jnp.inf)
+    index = jnp.moveaxis(lax.top_k(jnp.moveaxis(heights, 0, -1), RANKED)[1], -1, 0)
+    top, dtype = loops.pick(runs, index), heights.dtype
+    values, own = (
+        jnp.concatenate(top.ends(top.left, top.right)),
+        jnp.concatenate([top.start, top.end]),
+    )
+
+    def nudged(p: Distribution, origin: Array, values: Array) -> Array:
+        exact = evaluation.log_density(p, origin + values)
+        gaps = exact[:, None] - exact
+        is_near = (jnp.abs(gaps) < NEAR) & (jnp.abs(gaps) > EQUAL)
+        return exact + NUDGE * jnp.where(is_near, jnp.sign(gaps), 0).sum(1)
+
+    levels = in_double(nudged, *lax.stop_gradient((p, origin, values))).astype(dtype)
+    start, end = jnp.split(jnp.where(jnp.abs(levels - own) < 1e-3, levels, own), 2)
+
+    def put(array: Array, new: Array) -> Array:
+        return jnp.put_along_axis(array, index, new, 0, inplace=False)
+
+    return dataclasses.replace(runs, start=put(runs.start, start), end=put(runs.end, end))
 
 
-def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple[Stack[Run], Array]:
-    """Each step samples five values of a run, and lays it if a parabola through three fits all."""
+def _runs(f: Integrand, most: int, resolution: Any, longest: float) -> tuple[Stack[Run], Array]:
+    """Each step samples five values of a run, and accepts it if one parabola fits them all."""
     positions, widths, limits = f.positions, f.widths, Limits.at(resolution, f)
     if f.edges is not None:
         positions = jnp.concatenate([positions, lax.stop_gradient(f.edges)])
         widths = jnp.concatenate([widths, jnp.ones_like(f.edges)])
-    f = f._replace(positions=positions + 1, widths=widths)
+    f, eps = f._replace(positions=positions + 1, widths=widths), jnp.finfo(widths.dtype).eps
 
     def advance(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Run, Array]:
         first, wanted = state
-        size = jnp.floor(clip(jnp.minimum(wanted, f.stride(first)), 1, longest))
+        least = jnp.maximum(8 * eps * jnp.abs(first), 1)  # Far out, floats skip whole numbers.
+        size = jnp.floor(clip(jnp.minimum(wanted, f.stride(first)), least, longest))
         offsets = jnp.round(loops.column([0, 0.25, 0.5, 0.75, 1], first) * (size - 1))
-        levels = loops.materialised(f.sample(first + offsets))
+        levels = loops.materialised(_sampled(f, first + offsets))
         x = offsets / jnp.maximum(size - 1, 1)
         top, rises = loops.highest(list(levels)), levels - levels[0]
         # Rounding must not put hills on a plateau.
-        noise = 8 * jnp.finfo(top.dtype).eps * (1 + jnp.abs(top))
+        noise = 8 * eps * (1 + jnp.abs(top))
         rises = jnp.where(loops.highest(list(jnp.abs(rises))) > noise, rises, 0)
         drop = rises[4]
         fitted = jnp.where(size > 2, (rises[2] - x[2] * drop) / (x[2] * (1 - x[2])), 0)
@@ -224,25 +260,37 @@ def _runs(f: Integrand, capacity: int, resolution: Any, longest: float) -> tuple
 
         mass = size * jnp.exp(top)
         span, slope = jnp.abs(drop) + jnp.abs(fitted), jnp.maximum(jnp.abs(drop) - fitted, 0)
-        error, room = limits.allowed(mass, span, slope, top)
-        room /= limits.size * jnp.maximum(resolution / CAUTION, 1)
+        error, allowed = limits.allowed(mass, span, slope, top)
+        allowed /= limits.size * jnp.maximum(resolution / CAUTION, 1)
         reach = jnp.abs(drop) * size / jnp.maximum(size - 1, 1) / LARGEST_DROP
-        too_large = loops.highest([reach, jnp.sqrt(jnp.abs(fitted) / LARGEST_BULGE)]) / room
-        excess = loops.highest([too_large, jnp.exp(jnp.log(miss / error) / 3)])
+        sizes = reach / allowed, jnp.abs(fitted) / LARGEST_BULGE / allowed**2
+        excess, too_large = (step_control.excess(e, *sizes) for e in (miss / error, 0 * error))
         heavy, skipped = mass > HEAVY * size, mass < f.negligible
-        laid = ((excess <= 1) & ~heavy) | (size == 1)
-        growth = jnp.where(skipped, 4, clip(SAFETY / excess, LEAST_GROWTH, MOST_GROWTH))
+        accepted = ((excess <= 1) & ~heavy) | (size <= least)
+        growth = jnp.where(skipped, 4, step_control.growth(excess, MOST_GROWTH))
         to_peak = jnp.round((size - 1) * (drop + fitted) / (2 * fitted)) + 1
-        to_peak = clip(to_peak, 1, size * clip(SAFETY / too_large, LEAST_GROWTH, 1))
+        to_peak = clip(to_peak, 1, size * step_control.growth(too_large, 1))
         shorter = jnp.where(bulge != fitted, to_peak, growth * size)
-        wanted = jnp.where(laid | skipped, growth * (size + 0.5), jnp.minimum(shorter, size - 1))
+        wanted = jnp.where(
+            accepted | skipped, growth * (size + 0.5), jnp.minimum(shorter, size - 1)
+        )
         run = Run(first - 0.5, first + size - 0.5, levels[0], levels[0] + drop, bulge)
-        new = jnp.where(laid | skipped, first + size, first), jnp.where(heavy, 1, wanted)
-        return new, jax.tree.map(lambda a: a[None], loops.materialised(run)), laid & ~skipped
+        new = jnp.where(accepted | skipped, first + size, first), jnp.where(heavy, 1, wanted)
+        return new, jax.tree.map(lambda a: a[None], loops.materialised(run)), accepted & ~skipped
 
-    # Beyond this, floats no longer tell whole numbers and their halves apart.
-    limit = 0.5 / jnp.finfo(widths.dtype).eps
-    stop = jnp.minimum(f.stop, limit - f.origin)
-    start = jnp.floor(jnp.maximum(f.start, -limit - f.origin)), f.width
-    stack, _, finished = collect(advance, lambda s: s[0] <= stop, start, Run(*[stop] * 5), capacity)
+    stop = jnp.minimum(f.stop, LARGEST_COUNT - f.origin)
+    start = jnp.floor(jnp.maximum(f.start, -LARGEST_COUNT - f.origin)), f.width
+    stack, _, finished = collect(advance, lambda s: s[0] <= stop, start, Run(*[stop] * 5), most)
     return stack, finished
+
+
+def _sampled(f: Integrand, y: Array) -> Array:
+    """The levels at five values. Beyond 2²⁴ float32 rounds a count; the slope makes up for it."""
+    levels = f.sample(y)
+    if f.shift is None:
+        return levels
+    met = lax.optimization_barrier(y + f.shift) - f.shift
+    early, late = (finite((levels[i + 2] - levels[i]) / (met[i + 2] - met[i])) for i in (0, 2))
+    return levels + (y - met) * (
+        early + (late - early) * loops.column([-0.5, 0, 0.5, 1, 1.5], early)
+    )

@@ -9,15 +9,13 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from questjax.cells.base import GAUSS, Tangent, change, clip
+from questjax.cells.causes import Cause
 from questjax.cells.integrand import leading
 from questjax.cells.interval import Interval
 from questjax.cells.partition import Accuracy, Partition, Source, mass_tolerance, summarised
 from questjax.densities import structure
 from questjax.densities.grid import GridDensity
-from questjax.runtime import batching, stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.stacks import Stack, padded
-from questjax.runtime.trees import record
+from questjax.runtime import Rows, RowSize, Stack, capacity_for, record, stage
 
 # A grid has no tails to lose, so only float32 limits α.
 FLOOR = 1e-12
@@ -48,9 +46,8 @@ class Straight(Interval):
         return (self.end - self.start) / self.density(x)
 
     def part(self, left: Array, right: Array) -> Self:
-        return type(self)(
-            left, right, self.density(self.x_of(left)), self.density(self.x_of(right))
-        )
+        start, end = (self.density(self.x_of(y)) for y in (left, right))
+        return dataclasses.replace(self, left=left, right=right, start=start, end=end)
 
     def above(self, level: Array) -> Array:
         low, high = self.heights
@@ -74,31 +71,33 @@ def claims(p: Distribution) -> bool:
     return structure.behaves_as(p, GridDensity)
 
 
-def chunk_size(p: GridDensity, resolution: float, copies: int) -> int:
-    return batching.chunk_size(copies * p.density.shape[-1])
+def row_size(p: GridDensity, resolution: float, copies: int) -> RowSize:
+    return RowSize(*[copies * p.density.shape[-1]] * 2)
 
 
 def source(p: GridDensity, rows: Rows, origin: Array) -> Source:
     ends = leading(p.offsets[..., jnp.array([0, -1])], rows) + (p.origin - origin)
     return Source(
-        lambda y: p.log_prob_from_origin(y + (origin - p.origin)), ends, None, rows.differentiated
+        lambda y: p.log_prob_from_origin(y + (origin - p.origin)),
+        ends,
+        differentiated=rows.differentiated,
     )
 
 
 def partition(p: GridDensity, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    return _partition(p, rows=rows.alike)
+    return _partition(p, rows=rows)
 
 
 @stage("rows")
 def _partition(p: GridDensity, *, rows: Rows) -> Partition:
     offsets, density = (leading(lax.stop_gradient(a), rows) for a in (p.offsets, p.density))
     origin, count = lax.stop_gradient(p.origin).astype(rows.dtype), len(offsets) - 1
-    spare = [(0, padded(count) - count)] + [(0, 0)] * len(rows.shape)
+    spare = [(0, capacity_for(count) - count)] + [(0, 0)] * len(rows.shape)
     cells = Straight(offsets[:-1], offsets[1:], density[:-1], density[1:])
     return summarised(
-        Stack(jax.tree.map(lambda a: jnp.pad(a, spare), cells), padded(count), dense=True),
+        Stack(jax.tree.map(lambda a: jnp.pad(a, spare), cells), capacity_for(count), dense=True),
         source(p, rows, origin) if rows.differentiated else None,
-        structure.is_valid(p),
+        {Cause.BAD_PARAMETERS: ~structure.is_valid(p)},
         tolerance=mass_tolerance(1.0),
         floor=FLOOR,
         origin=origin,

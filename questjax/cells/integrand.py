@@ -13,9 +13,7 @@ from questjax.cells.base import EMPTY, clip
 from questjax.cells.landmarks import with_bounds
 from questjax.cells.partition import Accuracy
 from questjax.densities import evaluation, mixtures, structure
-from questjax.runtime import fusion, loops
-from questjax.runtime.batching import Rows
-from questjax.runtime.hoisting import hoisted
+from questjax.runtime import Rows, fused, hoisted, loops
 
 LogDensity = Callable[[Array], Array]
 
@@ -55,6 +53,7 @@ class Integrand(NamedTuple):
     stop: Array
     negligible: Array
     floor: Array
+    one_peak: Any
     # What `log_density` adds to a position, rounding the sum; None if it adds nothing.
     shift: Array | None = None
     used: Array | None = None  # how many landmarks are not padding, if any are
@@ -100,7 +99,7 @@ def log_density_of(p: Distribution, rows: Rows, origin: Array) -> LogDensity:
     def split(p: Distribution) -> Any:
         return hoisted(lambda y: evaluation.log_density(p, y, origin).astype(rows.dtype), like)
 
-    if not (isinstance(p, mixtures.STACKED_MIXTURES) and structure.is_divisible(p)):
+    if not (mixtures.is_stacked(p) and structure.is_divisible(p)):
         constants, remainder = split(p)
         return lambda y: remainder(constants, y)
 
@@ -132,28 +131,39 @@ def _of_normals(p: Distribution, rows: Rows, accuracy: Accuracy) -> Integrand:
     weights, loc, scale = (leading(a, rows) for a in components)
     # Floats are densest at the origin, where the narrowest component needs them.
     sharpness = jnp.where(weights > mixtures.LEAST_WEIGHT, -scale, -jnp.inf)
-    origin = fusion.fused(lambda: loops.pick(loc, loops.argmax(sharpness)))
+    origin = fused(lambda: loops.pick(loc, loops.argmax(sharpness)))
     loc = jnp.where(weights > 0, loc - origin, 0)
     floor = clip(accuracy.least_alpha / 10, *NORMAL_FLOORS).astype(rows.dtype)
     negligible = floor / CLEARANCE
     if rows.differentiated:
         negligible = jnp.minimum(negligible, DERIVATIVE_NEGLIGIBLE)
     reach = jnp.sqrt(-2 * jnp.log(negligible)) * scale
-    start, behind, width = fusion.fused(
+    start, behind, width = fused(
         lambda: loops.reduce(jnp.minimum, jnp.stack([loc - reach, -loc - reach, scale], 1))
     )
     flank = DERIVATIVE_FLANK if rows.differentiated else FLANK
     log_density = log_density_of(p, rows, origin)
     return Integrand(
-        log_density, origin, loc, scale, flank, width, None, start, -behind, negligible, floor
+        log_density,
+        origin,
+        loc,
+        scale,
+        flank,
+        width,
+        None,
+        start,
+        -behind,
+        negligible,
+        floor,
+        (weights > mixtures.LEAST_WEIGHT).sum(0) == 1,
     )._replace(used=_used(weights > 0), smooth=True)
 
 
 def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Integrand:
     positions, widths, edges = jax.tree.map(lambda a: leading(a, rows), with_bounds(p, draws))
     positions, widths = lax.stop_gradient((positions, widths))
-    grain = int(structure.is_discrete(p))
-    widths = jnp.maximum(widths, grain)
+    spacing = int(structure.is_discrete(p))
+    widths = jnp.fmax(widths, spacing)
     marks = positions if edges is None else jnp.concatenate([positions, lax.stop_gradient(edges)])
     near = jnp.abs(marks) < FARTHEST
     first, last = jnp.where(near, marks, jnp.inf).min(0), jnp.where(near, marks, -jnp.inf).max(0)
@@ -161,7 +171,7 @@ def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Inte
     # Only a density that is far from zero gains from an origin; a pole at zero would lose.
     origin = jnp.where((last - first + width < jnp.abs(first) / 4), first, 0)
     # The barrier stops XLA from cancelling a constant origin, and with it the rounding.
-    origin = lax.optimization_barrier(jnp.round(origin) if grain else origin)
+    origin = lax.optimization_barrier(jnp.round(origin) if spacing else origin)
     log_density = log_density_of(p, rows, origin)
     least = DERIVATIVE_NEGLIGIBLE if rows.differentiated else NEGLIGIBLE
     most = (
@@ -177,7 +187,7 @@ def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Inte
 
     ends = jnp.stack([first, last]) - origin
     spread = jnp.maximum(width, (last - first) / 16)
-    reach = _reach(log_density, ends, spread, jnp.maximum(spread / 64, grain), negligible)
+    reach = _reach(log_density, ends, spread, jnp.maximum(spread / 64, spacing), negligible)
     # The tail ends somewhere in the last fourfold step.
     lost = negligible(jnp.maximum(reach.max(0) / 2, spread))
     return Integrand(
@@ -192,6 +202,7 @@ def _of_any(p: Distribution, rows: Rows, accuracy: Accuracy, draws: int) -> Inte
         ends[1] + reach[1],
         lost,
         jnp.maximum(CLEARANCE * lost, HEAVY_FLOOR),
+        len(positions) == 1,
         None if evaluation.is_shiftable(p) else origin,
     )
 
@@ -219,7 +230,7 @@ def _reach(
         return jnp.where(going, 4 * jnp.maximum(distance, width), distance), going
 
     start = jnp.broadcast_to(near, ends.shape), jnp.ones(ends.shape, bool)
-    return fusion.fused(lambda: lax.while_loop(lambda s: loops.largest(s[1]), widen, start)[0])
+    return fused(lambda: lax.while_loop(lambda s: loops.largest(s[1]), widen, start)[0])
 
 
 def _normals_log_density(p: Distribution, rows: Rows, origin: Array) -> LogDensity:

@@ -13,7 +13,6 @@ from questjax.cells.base import (
     EMPTY,
     GAUSS,
     PLATEAU,
-    Cells,
     Cut,
     Span,
     Tangent,
@@ -22,10 +21,8 @@ from questjax.cells.base import (
     finite,
     parabola,
 )
-from questjax.cells.partition import Pair, Partition
-from questjax.runtime import fusion, loops
-from questjax.runtime.stacks import Stack, collect
-from questjax.runtime.trees import record
+from questjax.cells.partition import Cells, Pair, Partition
+from questjax.runtime import Stack, collect, fused, loops, record
 
 # Narrower cells than this keep their width, and gentler slopes count as this, in a derivative.
 NARROWEST, GENTLEST = 1e-20, 1e-6
@@ -91,7 +88,9 @@ class Interval(Cells):
         # The first cell may be a sliver beyond an edge, where the density has no derivative.
         other = jax.tree.map(lambda a: a[min(1, len(a) - 1)], partition.cells)
         used = (self.width > 0) & (self.heights[1] > self.height_of(EMPTY / 2))
-        return jnp.where(used, self.left + x * self.width, (other.left + other.right) / 2)
+        return jnp.where(
+            used, self.left + x * (self.right - self.left), (other.left + other.right) / 2
+        )
 
     def shifted(self, y: Array, shift: Array) -> Array:
         return y + shift
@@ -112,7 +111,7 @@ class Interval(Cells):
         y = self.position(x, sites, partitions[0]) + left + x * (right - left)
         stretch = (right - left) / jnp.where(self.width > NARROWEST, self.width, jnp.inf)
         return [
-            Tangent(stretch, change(finite(each.log_density(y - shift))), change(y))
+            Tangent(stretch, change(finite(self.evaluated(each, y - shift))), change(y))
             for each, shift in zip(partitions, shifts, strict=True)
         ]
 
@@ -124,7 +123,7 @@ class Interval(Cells):
         return x, jnp.where((low < cut.level) & (cut.level < high), gain, flat_gain)
 
     def paired(self, p: Partition, q: Partition, capacity: int) -> Pair:
-        """Merge two ordered lists: each step lays a cell from `y` to the next end in either."""
+        """Merge two ordered lists: each step makes a cell from `y` to the next end in either."""
         chex.assert_is_broadcastable(q.scale.shape, p.scale.shape)
         shift = q.origin - p.origin
 
@@ -137,7 +136,7 @@ class Interval(Cells):
         def advance(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Any, Array]:
             i, j, y = state
             (a, _), (b, spent) = cell(p, i), cell(q, j)
-            idle = spent | (b.width <= 0)
+            idle = spent | (b.right <= b.left)
             b = dataclasses.replace(b, left=b.left + shift, right=b.right + shift)
             left = jnp.maximum(y, a.left)
             behind = ~spent & (idle | (b.right <= left))  # q's cell ends before this one starts
@@ -147,11 +146,20 @@ class Interval(Cells):
             b, nothing = b.part(left, right), b.height_of(EMPTY)
             empty = dataclasses.replace(jax.tree.map(jnp.zeros_like, b), start=nothing, end=nothing)
             b = loops.where(gap, empty, b)
-            laid = ~behind & (right > left) & (a.width > 0)
+            if p.atoms is not None and q.atoms is not None:
+                height = b.height_of(
+                    jnp.log(q.atoms.mass_at(a.place) / q.atoms.thickness / q.scale)
+                )
+                height = jnp.maximum(height, nothing)
+                atom = dataclasses.replace(
+                    empty, start=height, end=height, thickness=q.atoms.thickness
+                )
+                b = loops.where(a.is_atom, atom, b)
+            made = ~behind & ((right > left) | a.is_atom) & (a.width > 0)
             next_i = ~behind & ((right >= a.right) | (a.width <= 0))
-            next_j = behind | (laid & ~gap & (right >= b.right) & (right < a.right))
+            next_j = behind | (made & ~gap & (right < a.right))
             cells = jax.tree.map(lambda x: x[None], (a.part(left, right), jax.tree.leaves(b)[2:]))
-            return (i + next_i, j + next_j, jnp.where(laid, right, y)), cells, laid
+            return (i + next_i, j + next_j, jnp.where(made, right, y)), cells, made
 
         def is_passed(cells: Interval) -> Array:
             return ((cells.width > 0) & (cells.right + shift <= self.left[0])).astype(int)
@@ -181,17 +189,30 @@ class Interval(Cells):
     def mode(self, partition: Partition) -> Array:
         def step(best: tuple[Array, Array], cells: Interval) -> tuple[Array, Array]:
             _, high = cells.heights
-            return loops.where((high > best[0]) & (cells.width > 0), (high, cells.top()), best)
+            top = cells.located(cells.top(), partition.origin)
+            return loops.where((high > best[0]) & (cells.width > 0), (high, top), best)
 
         rows = partition.scale.shape
         nothing = jnp.full((partition.stack.lanes(rows), *rows), EMPTY, partition.scale.dtype)
         heights, tops = partition.stack.fold(step, (nothing, nothing))
-        return partition.origin + jnp.where(heights == heights.max(0), tops, jnp.inf).min(0)
+        return jnp.where(heights == heights.max(0), tops, jnp.inf).min(0)
+
+    def extent(self, partition: Partition) -> Array:
+        """The outer ends of the cells that hold any density, on a first axis."""
+
+        def step(ends: tuple[Array, Array], cells: Interval) -> tuple[Array, Array]:
+            used = (cells.width > 0) & (cells.heights[1] > cells.height_of(EMPTY / 2))
+            return loops.where(used, (jnp.minimum(ends[0], cells.left), cells.right), ends)
+
+        rows = partition.scale.shape
+        far = jnp.full((partition.stack.lanes(rows), *rows), jnp.inf, partition.scale.dtype)
+        first, last = partition.stack.fold(step, (far, -far))
+        return jnp.stack([first.min(0), last.max(0)])
 
     def intervals(self, partition: Partition, cut: Cut, most: int) -> tuple[Array, Array]:
         # A region's intervals take the whole of any plateau that it holds a part of.
         plateau = jnp.where(cut.share > 0, cut.low, cut.high) - PLATEAU
-        whole = Cut(cut.level - self.GRAIN * PLATEAU, plateau, plateau, cut.share)
+        whole = Cut(cut.level - self.SPACING * PLATEAU, plateau, plateau, cut.share)
         slots = jnp.arange(most).reshape(-1, *[1] * cut.level.ndim)
 
         def step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -203,13 +224,14 @@ class Interval(Cells):
             right = jnp.where(span.stop < 1, cell.left + span.stop * cell.width, cell.right)
             count += inside & (left > reach)
             here = inside & (slots == count - 1)
-            starts = jnp.where(here & jnp.isnan(starts), left, starts)
-            return count, jnp.where(inside, right, reach), starts, jnp.where(here, right, stops)
+            first, last = (cell.located(end, partition.origin) for end in cell.ends(left, right))
+            starts = jnp.where(here & jnp.isnan(starts), first, starts)
+            return count, jnp.where(inside, right, reach), starts, jnp.where(here, last, stops)
 
         none = jnp.full((most, *cut.level.shape), jnp.nan, cut.level.dtype)
         start = jnp.zeros(cut.level.shape, int), jnp.full_like(cut.level, -jnp.inf), none, none
-        count, _, *ends = fusion.fused(lambda: lax.fori_loop(0, partition.stack.used, step, start))
-        return jnp.moveaxis(jnp.stack(self.ends(*ends)) + partition.origin, (0, 1), (-1, -2)), count
+        count, _, *ends = fused(lambda: lax.fori_loop(0, partition.stack.used, step, start))
+        return jnp.moveaxis(jnp.stack(ends), (0, 1), (-1, -2)), count
 
 
 def _following(y: Array, edges: list[Array]) -> Array:

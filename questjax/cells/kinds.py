@@ -10,11 +10,12 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
-from questjax.cells import atom, counts, grid, line, space
+from questjax.cells import atoms, counts, grid, line, space
 from questjax.cells.partition import Accuracy, Partition
 from questjax.cells.space import elliptical, sampled
 from questjax.densities import mixtures, structure
-from questjax.runtime.batching import Rows
+from questjax.densities.atoms import has_atoms
+from questjax.runtime import Rows, RowSize
 
 
 class Kind(Protocol):
@@ -23,14 +24,14 @@ class Kind(Protocol):
     def claims(self, p: Distribution) -> bool:
         """Whether `p` is of this kind, given that it is of none before it."""
 
-    def chunk_size(self, p: Any, resolution: float, copies: int) -> int:
-        """How many rows to take at once, if the work needs `copies` times their cells."""
+    def row_size(self, p: Any, resolution: float, copies: int) -> RowSize:
+        """The size of a row, if the work needs `copies` times its cells."""
 
     def partition(self, p: Any, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
         """The cells of `p`, whose batch shape broadcasts to that of `rows`."""
 
 
-KINDS: tuple[Kind, ...] = (atom, grid, counts, line, elliptical, sampled)
+KINDS: tuple[Kind, ...] = (atoms, grid, counts, line, elliptical, sampled)
 
 
 def partition(
@@ -42,8 +43,10 @@ def partition(
     return _kind(p).partition(p, rows, accuracy, key)
 
 
-def chunk_size(p: Distribution, resolution: float, copies: int = 1) -> int:
-    return _kind(structure.unwrapped(p)).chunk_size(structure.unwrapped(p), resolution, copies)
+def row_size(*densities: Distribution, resolution: float, copies: int = 1) -> RowSize:
+    """That of the largest of `densities`."""
+    sizes = (_kind(p).row_size(p, resolution, copies) for p in map(structure.unwrapped, densities))
+    return RowSize(*map(max, zip(*sizes, strict=True)))
 
 
 def with_source(partition: Partition, p: Distribution) -> Partition:
@@ -55,15 +58,13 @@ def with_source(partition: Partition, p: Distribution) -> Partition:
     return partition.replace(source=kind.source(p, rows, partition.origin))
 
 
-def check(p: Any, name: str) -> None:
+def check(p: Distribution, name: str) -> None:
     """Refuse what has no density with respect to volume or counting."""
-    if not isinstance(p, Distribution):
-        raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
     whole = structure.unwrapped(p)
     if not isinstance(whole.support, dist.constraints.Constraint):
         raise ValueError(f"{name} must have a support")
     structure.check_intact(p)
-    reasons = [(part, _refusal(part) or atom.refusal(part, whole)) for part in structure.parts(p)]
+    reasons = [(part, _refusal(part, whole)) for part in structure.parts(p)]
     for part, reason in [*reasons, (whole, space.refusal(whole))]:
         if reason:
             raise ValueError(f"{name} can't be measured: {type(part).__name__} {reason}")
@@ -73,17 +74,16 @@ def _kind(p: Distribution) -> Kind:
     return next(kind for kind in KINDS if kind.claims(p))
 
 
-def _refusal(part: Distribution) -> str | None:
+def _refusal(part: Distribution, whole: Distribution) -> str | None:
     censored = dist.LeftCensoredDistribution, dist.RightCensoredDistribution
-    spiked = dist.discrete.ZeroInflatedProbs, dist.discrete.HurdleProbs
     if isinstance(part, dist.ImproperUniform | dist.Unit):
         return "is not a probability distribution"
     if isinstance(part, dist.MaskedDistribution) and part._mask is not True:
         return "has no density where it is masked; measure its base_dist"
     if isinstance(part, (*censored, dist.IntervalCensoredDistribution)):
-        return "mixes probabilities with densities; measure its base_dist"
-    if isinstance(part, spiked) and not structure.is_discrete(part.base_dist):
-        return "mixes an atom at zero with a density; measure its base_dist"
+        return "is a likelihood of censored data; its base_dist is the outcome's distribution"
+    if has_atoms(part) and not atoms.claims(whole):
+        return "has an atom, which is measured on the line, alone or in mixtures and transforms"
     if isinstance(part, dist.TransformedDistribution) and structure.is_discrete(part.base_dist):
         return "has a discrete base; measure its base_dist, whose regions count the same values"
     if isinstance(part, dist.MixtureGeneral):

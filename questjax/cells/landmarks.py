@@ -11,16 +11,16 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from questjax.densities import structure
-from questjax.densities.arguments import as_float
 from questjax.densities.evaluation import LOCATION_SCALE
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.grid import GridDensity
-from questjax.densities.mixtures import STACKED_MIXTURES, EqualMixture
-from questjax.densities.precise import OWN_ZERO
+from questjax.densities.mixtures import Mixture, is_listed, is_stacked
+from questjax.densities.precise import OWN_ZERO, TRUNCATED
+from questjax.runtime import as_float
 
 # With this many draws, a peak that holds 1 % of the mass gets a landmark of its own.
 DRAWS = 2048
-# Drawing and sorting those takes far longer than the cells, so a plain call tries these first.
+# Drawing and sorting those takes far longer than the cells, so these are tried first.
 FIRST_DRAWS = 128
 # None of NumPyro's own families hides a peak away from its bulk and its bounds.
 FEW_DRAWS = 16
@@ -45,11 +45,11 @@ WITH_MOMENTS = (
     dist.Poisson,
     dist.Uniform,
 )
-RESTRICTED = (
-    dist.LeftTruncatedDistribution,
-    dist.RightTruncatedDistribution,
-    dist.TwoSidedTruncatedDistribution,
-    *OWN_ZERO,
+RESTRICTED = (*TRUNCATED, *OWN_ZERO)
+# All that `_by_family` knows.
+KNOWN = (
+    *(*LOCATION_SCALE, *WITH_MOMENTS, *RESTRICTED, GaussianMixture, GridDensity, Mixture),
+    *(dist.MixtureSameFamily, dist.FoldedDistribution, dist.TransformedDistribution),
 )
 
 
@@ -81,10 +81,10 @@ def landmarks(p: Distribution) -> Landmarks:
 
 
 def _by_family(p: Distribution, draws: int) -> Landmarks:
-    if isinstance(p, STACKED_MIXTURES):
+    if is_stacked(p):
         each = with_bounds(p.component_distribution, draws)
         return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1) if a.ndim > 1 else a, each)
-    if isinstance(p, dist.MixtureGeneral):
+    if is_listed(p):
         parts = [with_bounds(part, draws) for part in p.component_distributions]
         return Landmarks(*map(_joined, zip(*parts, strict=True)))
     if structure.behaves_as(p, *LOCATION_SCALE):
@@ -110,7 +110,7 @@ def _by_family(p: Distribution, draws: int) -> Landmarks:
         return jax.tree.map(jnp.abs, base)
     if structure.behaves_as(p, dist.TransformedDistribution):
         return functools.reduce(_transformed, p.transforms, with_bounds(p.base_dist, draws))
-    return _drawn(p, FEW_DRAWS if structure.is_numpyros(p) else draws)
+    return _drawn(p, FEW_DRAWS if _is_numpyros(p) else draws)
 
 
 def rules(p: Distribution) -> tuple[Any, ...]:
@@ -119,11 +119,15 @@ def rules(p: Distribution) -> tuple[Any, ...]:
 
 
 def may_be_drawn(p: Distribution) -> bool:
-    """Whether `p` has a part of a user's class, whose landmarks may come from draws."""
-    return any(
-        not _has_rule(part) and not type(part).__module__.startswith(("numpyro.", "questjax."))
+    """Whether the peaks of some part of `p` are known only from its draws."""
+    return not all(
+        _has_rule(part) or _is_numpyros(part) or structure.behaves_as(part, *KNOWN)
         for part in structure.parts(p)
     )
+
+
+def _is_numpyros(p: Distribution) -> bool:
+    return structure.is_numpyros(p) and structure.behaves_as(p, type(p))
 
 
 def _has_rule(p: Distribution) -> bool:
@@ -139,7 +143,7 @@ def with_bounds(p: Distribution, draws: int) -> Landmarks:
     positions, widths, edges = Landmarks(*landmarks(p)) if _has_rule(p) else _by_family(p, draws)
     positions, widths = jnp.broadcast_arrays(as_float(positions), as_float(widths))
     bounds = [getattr(p.support, name, None) for name in ("lower_bound", "upper_bound")]
-    if isinstance(p, EqualMixture):
+    if isinstance(p, Mixture):
         bounds = []
     ends = [as_float(bound)[..., None] for bound in bounds if bound is not None]
     return Landmarks(positions, widths, _joined([edges, *ends]))

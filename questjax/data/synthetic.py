@@ -9,10 +9,9 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from questjax.densities.arguments import as_float
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.skew_normal import SkewNormal
-from questjax.runtime import stage
+from questjax.runtime import as_float, stage
 
 __all__ = ["PROCESSES", "conditional", "expert_features", "sample"]
 

@@ -1,43 +1,39 @@
 """Checks of arguments: an error where the values can be seen, nothing where they are traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from questjax.runtime.host import is_plain, is_traced
+from questjax.runtime import if_known
 
-NUMBERS = bool, int, float
+# This many widths from zero, a cast to float32 moves a location by up to 6e-4 of a width.
+FAR = 1e4
 
 
 def require(value: Any, test: Callable[[np.ndarray], Any], message: str) -> None:
     """Raise `ValueError(message)` unless `test` holds everywhere on a concrete `value`."""
-    if not is_traced(value) and not np.all(test(np.asarray(value))):
+    if not if_known(value, lambda known: np.all(test(np.asarray(known))), True):
         raise ValueError(message)
 
 
-def as_float(value: Any) -> Array:
-    """`value` as a JAX array of at least float32; Python numbers stay weakly typed."""
-    if not is_plain(value):
-        array = jnp.asarray(value)
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            return array * 1.0
-        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
-    with jax.debug_nans(False):
-        return jax.device_put(float(value) if type(value) in NUMBERS else as_floats(value)[0])
+def ensure(checks: Mapping[str, Any]) -> None:
+    """`require` each flag, with its key as the message. A stage can make them on the device."""
+    for message, holds in checks.items():
+        require(holds, np.asarray, message)
 
 
-def as_floats(*values: Any) -> list[Any]:
-    """`values` in the precision that they share: NumPy arrays if they are plain."""
-    if not is_plain(values):
-        return [as_float(value) for value in values]
-    arrays = [v if type(v) in NUMBERS or isinstance(v, Array) else np.asarray(v) for v in values]
-    dtype = np.promote_types(jnp.result_type(1.0, *arrays), "float32")
-    with np.errstate(over="ignore"):
-        return [np.asarray(array, dtype) for array in arrays]
+def check_count(count: Any, name: str) -> int:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {count!r}")
+    return int(count)
+
+
+def check_enough(given: int, needed: Array, message: str) -> None:
+    """Refuse a count that is less than any of those `needed`. `message` has places for both."""
+    if (most := if_known(needed, lambda known: known.max(initial=0), 0)) > given:
+        raise ValueError(message.format(most, given))
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -47,3 +43,23 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"these shapes must broadcast, and do not: {listed}") from None
+
+
+def is_host_double(value: Any) -> bool:
+    return type(value) is float or (
+        isinstance(value, np.ndarray | np.generic) and value.dtype == float
+    )
+
+
+def unrounded(given: Any, loc: Any, scale: Any) -> Any:
+    """`loc`, or the `given` value on the host if its cast to that lost digits that `scale` needs.
+
+    The engine centres such a location before it casts it.
+    """
+
+    def look(known: tuple[Any, Any, Any]) -> Any:
+        exact, cast, width = np.asarray(known[0]), *known[1:]
+        is_lost = exact.dtype != cast.dtype and np.any(np.abs(exact) > FAR * width)
+        return np.broadcast_to(exact.astype(float), cast.shape) if is_lost else loc
+
+    return loc if isinstance(given, Array) else if_known((given, loc, scale), look, loc)

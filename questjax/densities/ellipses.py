@@ -14,9 +14,7 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.densities.mixtures import is_stacked, weights_of
-from questjax.runtime import loops
-from questjax.runtime.lapack import without_lapack
-from questjax.runtime.trees import record
+from questjax.runtime import loops, record, without_lapack
 
 FAMILIES = dist.MultivariateNormal, dist.MultivariateStudentT, dist.LowRankMultivariateNormal
 # Components in one round of the loop over them. More would only lengthen compilation.

@@ -13,13 +13,12 @@ from jax import Array
 from numpyro.distributions import Distribution, transforms
 from numpyro.distributions.util import sum_rightmost
 
-from questjax.densities import ellipses, precise
+from questjax.densities import atoms, ellipses, precise
 from questjax.densities.grid import GridDensity
-from questjax.densities.mixtures import STACKED_MIXTURES, weights_of
+from questjax.densities.mixtures import is_listed, is_stacked, weights_of
 from questjax.densities.skew_normal import SkewNormal
-from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
-from questjax.runtime.lapack import without_lapack
-from questjax.runtime.trees import is_numpyros
+from questjax.densities.structure import behaves_as, is_discrete, is_numpyros, replace, unwrapped
+from questjax.runtime import lenient, without_lapack
 
 # The families whose `loc` is a shift and whose `scale` is about the width of their one peak.
 LOCATION_SCALE = (
@@ -35,21 +34,29 @@ LOCATION_SCALE = (
 )
 
 
+@lenient
 def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array:
-    """The log density of `p` at `origin + y`, and −inf outside its support."""
+    """The log density of `p` at `origin + y`, and −inf outside its support.
+
+    At an atom it is the log of its mass.
+    """
     p = unwrapped(p)
-    if isinstance(p, STACKED_MIXTURES):
+    if atoms.has_atoms(p):
+        p, at = atoms.split(p), y if origin is None else origin + y
+        spread = log_density(p.continuous, y, origin) + jnp.log(p.rest)
+        return jnp.where((mass := p.mass_at(at)) > 0, jnp.log(jnp.where(mass > 0, mass, 1)), spread)
+    if is_stacked(p):
         axis = -1 - len(p.event_shape)
         y, origin = jax.tree.map(lambda a: jnp.expand_dims(a, axis), (y, origin))
         return _log_sum(log_density(p.component_distribution, y, origin), weights_of(p))
-    if isinstance(p, dist.MixtureGeneral):
+    if is_listed(p):
         each = [log_density(part, y, origin) for part in p.component_distributions]
         return _log_sum(jnp.stack(jnp.broadcast_arrays(*each), -1), weights_of(p))
     if origin is not None:
         if is_shiftable(p):
             return _shifted_log_density(p, y, origin)
         y = origin + y
-    if isinstance(p, dist.Independent):
+    if behaves_as(p, dist.Independent):
         return sum_rightmost(log_density(p.base_dist, y), p.reinterpreted_batch_ndims)
     y = jnp.round(y) if is_discrete(p) else y
     inside = p.support(y) if isinstance(p.support, dist.constraints.Constraint) else True
@@ -65,12 +72,12 @@ def log_density(p: Distribution, y: Array, origin: Array | None = None) -> Array
 def is_shiftable(p: Distribution) -> bool:
     """Whether `log_density` takes the origin out of p's parameters, and so rounds nothing."""
     p = unwrapped(p)
-    if isinstance(p, STACKED_MIXTURES):
+    if is_stacked(p):
         return is_shiftable(p.component_distribution)
-    if isinstance(p, dist.MixtureGeneral):
+    if is_listed(p):
         return all(map(is_shiftable, p.component_distributions))
     if behaves_as(p, dist.TransformedDistribution):
-        return isinstance(p.transforms[-1], transforms.AffineTransform)
+        return type(p.transforms[-1]) is transforms.AffineTransform
     return behaves_as(p, *LOCATION_SCALE, dist.Uniform, GridDensity)
 
 

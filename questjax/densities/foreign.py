@@ -12,10 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from questjax.densities.arguments import as_float
 from questjax.densities.functions import Between, CountsBetween, Density
 from questjax.densities.tabulated import tabulated
-from questjax.runtime import Shape, if_known
+from questjax.runtime import Shape, as_float, if_known
 
 # What only the name of a family tells. Distrax states no support, and TensorFlow Probability none
 # for counts, yet the `log_prob` of both may be finite outside it.
@@ -115,8 +114,8 @@ def _from_jax(p: Any, name: str) -> Distribution:
             for a, example in zip(arrays, examples, strict=True)
         ]
         rows = of_rows(
-            lambda y, *row: tree.unflatten(row).log_prob(y),
-            lambda key, *row: _draws(tree.unflatten(row), key),
+            lambda y, *row: jax.tree.unflatten(tree, row).log_prob(y),
+            lambda key, *row: _draws(jax.tree.unflatten(tree, row), key),
             *shaped,
         )
     except Exception:  # There is no telling how a class fails that can't be sliced.

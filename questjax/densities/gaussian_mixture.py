@@ -4,15 +4,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from questjax.densities.arguments import as_floats, common_shape, require
+from questjax.densities.arguments import common_shape, ensure, unrounded
 from questjax.densities.ordered import Ordered
-from questjax.runtime import host
+from questjax.runtime import as_float, interpreted, lenient
 
 
 class GaussianMixture(Ordered):
@@ -33,37 +32,33 @@ class GaussianMixture(Ordered):
     }
 
     def __init__(self, weights: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
-        weights, loc, scale = as_floats(weights, loc, scale)
-        shape = common_shape(weights=weights.shape, loc=loc.shape, scale=scale.shape)
+        arrays = {"weights": as_float(weights), "loc": as_float(loc), "scale": as_float(scale)}
+        shape = common_shape(**{name: a.shape for name, a in arrays.items()})
         if not shape or not shape[-1]:
             raise ValueError("weights, loc and scale need a last axis of at least one component")
-        require(weights, lambda w: np.isfinite(w) & (w >= 0), "weights must be finite and >= 0")
-        require(weights, lambda w: np.atleast_1d(w).sum(-1) > 0, "weights must not all be zero")
-        require(loc, np.isfinite, "loc must be finite")
-        require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
-        weights, loc, scale = host.namespace(weights, loc, scale).broadcast_arrays(
-            weights, loc, scale
-        )
-        # Dividing by the absolute sum keeps a traced row of negative weights recognisably bad.
-        weights = weights / abs(weights.sum(-1, keepdims=True))
-        self.weights, self.loc, self.scale = host.to_device((weights, loc, scale))
+        (self.weights, cast, self.scale), checks = _normalised(**arrays)
+        ensure(checks)
+        self.loc = unrounded(loc, cast, self.scale)
         super().__init__(batch_shape=shape[:-1], validate_args=False)
 
+    @lenient
     def log_prob(self, value: ArrayLike) -> Array:
         each = stats.norm.logpdf(jnp.asarray(value)[..., None], self.loc, self.scale)
         weights = jnp.broadcast_to(self.weights, each.shape)
         return special.logsumexp(each, axis=-1, b=weights)
 
+    @lenient
     def cdf(self, value: ArrayLike) -> Array:
         each = special.ndtr((jnp.asarray(value)[..., None] - self.loc) / self.scale)
         return (self.weights * each).sum(-1)
 
+    @lenient
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         choice, noise = jax.random.split(key)
         shape = sample_shape + self.loc.shape[:-1]
         component = jax.random.categorical(choice, jnp.log(self.weights), shape=shape)
-        chosen = jax.nn.one_hot(component, self.loc.shape[-1], dtype=self.loc.dtype)
-        z = jax.random.normal(noise, (*shape, 1), self.loc.dtype)
+        chosen = jax.nn.one_hot(component, self.loc.shape[-1], dtype=self.scale.dtype)
+        z = jax.random.normal(noise, (*shape, 1), self.scale.dtype)
         return (chosen * (self.loc + self.scale * z)).sum(-1)
 
     @property
@@ -73,6 +68,21 @@ class GaussianMixture(Ordered):
     @property
     def variance(self) -> Array:
         return (self.weights * (self.scale**2 + (self.loc - self.mean[..., None]) ** 2)).sum(-1)
+
+
+@interpreted()
+def _normalised(weights: Array, loc: Array, scale: Array) -> tuple[list[Array], dict[str, Array]]:
+    dtype = jnp.result_type(weights, loc, scale)
+    weights, loc, scale = (a.astype(dtype) for a in jnp.broadcast_arrays(weights, loc, scale))
+    total = weights.sum(-1, keepdims=True)
+    checks = {
+        "weights must be finite and >= 0": (jnp.isfinite(weights) & (weights >= 0)).all(),
+        "weights must not all be zero": (weights != 0).any(-1).all(),
+        "loc must be finite": jnp.isfinite(loc).all(),
+        "scale must be finite and positive": (jnp.isfinite(scale) & (scale > 0)).all(),
+    }
+    # Dividing by the absolute sum keeps a traced row of negative weights recognisably bad.
+    return [weights / jnp.abs(total), loc, scale], checks
 
 
 def unchecked(weights: Any, loc: Any, scale: Any) -> GaussianMixture:

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import as_float, as_floats, common_shape, is_traced, require
+from questjax.densities.arguments import common_shape, require
 from questjax.densities.ordered import Ordered
-from questjax.runtime import host
+from questjax.runtime import as_float, if_known, interpreted, lenient
 
 
 class GridDensity(Ordered):
@@ -41,20 +41,14 @@ class GridDensity(Ordered):
         require(grid, _is_monotone, "grid must ascend or descend, and span some distance")
         require(density, lambda d: np.isfinite(d) & (d >= 0), "density must be finite and >= 0")
         require(density, lambda d: d.max(-1) > 0, "density must not be zero everywhere")
-        xp, (origin, offsets) = host.namespace(grid, density), _centred(grid)
         # Scaled before the cast, since a likelihood on the host may lie beyond float32's range.
-        values: Any = density if is_traced(density) else np.asarray(density)
-        (values,) = as_floats(values / abs(values).max(-1, keepdims=True))
-        descends = offsets[..., :1] > offsets[..., -1:]
-        offsets = xp.where(descends, offsets[..., ::-1], offsets)
-        values = xp.where(descends, values[..., ::-1], values)
-        ascends = (xp.diff(offsets) >= 0).all(-1)
-        mass = xp.where(ascends, abs(xp.trapezoid(values, offsets)), np.nan)
-        self.origin, self.offsets = host.to_device((origin, offsets))
-        self.density = host.to_device(values / mass[..., None])
+        values = if_known(density, lambda d: d / np.max(d, -1, keepdims=True), density)
+        self.origin, offsets = centred(grid)
+        self.offsets, self.density = _ascending(offsets, as_float(values))
         super().__init__(batch_shape=shape[:-1], validate_args=False)
 
     @property
+    @lenient
     def grid(self) -> Array:
         """The nodes, ascending."""
         return self.origin[..., None] + self.offsets
@@ -63,9 +57,11 @@ class GridDensity(Ordered):
     def support(self) -> constraints.Constraint:
         return constraints.interval(self.grid[..., 0], self.grid[..., -1])
 
+    @lenient
     def log_prob(self, value: ArrayLike) -> Array:
         return self.log_prob_from_origin(jnp.asarray(value) - self.origin)
 
+    @lenient
     def log_prob_from_origin(self, offset: Array) -> Array:
         """The log density at `origin + offset`, without the rounding of that sum."""
         linear = jnp.vectorize(
@@ -75,6 +71,14 @@ class GridDensity(Ordered):
         density = linear(offset, self.offsets, self.density)
         return jnp.where(density == 0, -jnp.inf, jnp.log(jnp.where(density == 0, 1, density)))
 
+    @lenient
+    def cdf(self, value: ArrayLike) -> Array:
+        widths, start = jnp.diff(self.offsets), self.density[..., :-1]
+        passed = (jnp.asarray(value) - self.origin)[..., None] - self.offsets[..., :-1]
+        share = jnp.clip(passed / jnp.where(widths > 0, widths, 1), 0, 1)
+        return (widths * share * (start + share * jnp.diff(self.density) / 2)).sum(-1).clip(0, 1)
+
+    @lenient
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def invert(share: Array, nodes: Array, values: Array) -> Array:
             masses = jnp.diff(nodes) * (values[:-1] + values[1:]) / 2
@@ -89,6 +93,7 @@ class GridDensity(Ordered):
         draw = jnp.vectorize(invert, signature="(),(n),(n)->()")
         return self.origin + draw(shares, self.offsets, self.density)
 
+    @lenient
     def _moment(self, centre: Array, power: int) -> Array:
         y, p = self.offsets - centre[..., None], self.density
         middle = ((y[..., :-1] + y[..., 1:]) / 2) ** power * (p[..., :-1] + p[..., 1:]) / 2
@@ -109,12 +114,23 @@ def _is_monotone(grid: np.ndarray) -> Any:
     return (steps >= 0).all(-1) ^ (steps <= 0).all(-1)
 
 
-def _centred(grid: ArrayLike) -> tuple[Array, Array]:
-    """The node nearest to zero and the offsets from it, taken before a cast can lose them."""
-    if is_traced(grid):
-        grid = as_float(grid)
-        return jnp.zeros(grid.shape[:-1], grid.dtype), grid
-    nodes = np.asarray(grid)
-    origin = np.clip(0.0, nodes.min(-1), nodes.max(-1))
-    origin = origin.astype(jax.dtypes.canonicalize_dtype(origin.dtype))
-    return as_floats(origin)[0], as_floats(nodes - origin[..., None])[0]
+def centred(grid: ArrayLike) -> tuple[Array, Array]:
+    """The place nearest to zero and the offsets from it, taken before a cast can lose them."""
+
+    def on_host(nodes: Any) -> tuple[Any, Any]:
+        origin = np.clip(0.0, np.min(nodes, -1), np.max(nodes, -1))
+        origin = origin.astype(jax.dtypes.canonicalize_dtype(origin.dtype))
+        return origin, nodes - origin[..., None]
+
+    origin, offsets = if_known(grid, on_host, (np.zeros(np.shape(grid)[:-1], "float32"), grid))
+    return as_float(origin), as_float(offsets)
+
+
+@interpreted()
+def _ascending(offsets: Array, values: Array) -> tuple[Array, Array]:
+    """The nodes in order, and the normalised values; NaN if the nodes have no order."""
+    descends, values = offsets[..., :1] > offsets[..., -1:], values / abs(values).max(-1)[..., None]
+    offsets = jnp.where(descends, offsets[..., ::-1], offsets)
+    values = jnp.where(descends, values[..., ::-1], values)
+    mass = jnp.where((jnp.diff(offsets) >= 0).all(-1), abs(jnp.trapezoid(values, offsets)), jnp.nan)
+    return offsets, values / mass[..., None]

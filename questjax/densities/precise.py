@@ -8,6 +8,7 @@ import functools
 import math
 import types
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,8 +16,8 @@ from jax import Array
 from jax.scipy import special
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import as_float
 from questjax.densities.structure import behaves_as, is_discrete, replace, unwrapped
+from questjax.runtime import as_float
 
 # From here on, five terms of Stirling's series are exact to 1e-12.
 LARGE = 8
@@ -27,6 +28,11 @@ OWN_ZERO = (
     dist.discrete.HurdleProbs,
     dist.discrete.ZeroInflatedLogits,
     dist.discrete.ZeroInflatedProbs,
+)
+TRUNCATED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
 )
 
 
@@ -67,8 +73,9 @@ def log_prob(p: Distribution, y: Array) -> Array:
         half, z = p.df / 2, (y - p.loc) / p.scale
         constant = _poisson(half, half) - _poisson(half - 0.5, half) - math.log(2 * math.pi) / 2
         return constant - jnp.log(p.scale) - (half + 0.5) * jnp.log1p(z * z / p.df)
-    if isinstance(p, dist.TwoSidedTruncatedDistribution) and behaves_as(p.base_dist, dist.Normal):
-        return p.base_dist.log_prob(y) - _normal_log_mass(p.base_dist, p.low, p.high)
+    if behaves_as(p, *TRUNCATED) and behaves_as(p.base_dist, dist.Normal):
+        low, high = getattr(p, "low", -jnp.inf), getattr(p, "high", jnp.inf)
+        return _truncated_normal(y, p.base_dist.loc, p.base_dist.scale, low, high)
     return p.log_prob(y.astype(int) if is_discrete(p) else y)
 
 
@@ -103,7 +110,7 @@ def _negative_binomial(y: Array, n: Array, probs: Array, rest: Array) -> Array:
 
 
 def _shares(a: Array | int, b: Array) -> tuple[Array, Array]:
-    return a / (a + b), b / (a + b)
+    return 1 / (1 + b / a), 1 / (1 + a / b)
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -111,21 +118,25 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
     return functools.reduce(lambda total, c: total * x + c, coefficients, jnp.zeros_like(x))
 
 
-def _normal_log_mass(normal: Distribution, low: Array, high: Array) -> Array:
-    """Far out in a tail, a difference of two cdfs keeps its digits only on the left."""
+def _truncated_normal(y: Array, loc: Any, scale: Any, low: Any, high: Any) -> Array:
+    """Everything is taken relative to the highest point, which may lie far out in a tail."""
+    top = jnp.clip(loc, low, high)
     # No float sees a difference between this many scales and infinitely many.
-    a, b = (
-        jnp.clip(end - normal.loc, -1e3 * normal.scale, 1e3 * normal.scale) for end in (low, high)
-    )
-    a, b = (
-        jnp.where(
-            a + b > 0,
-            jnp.stack(jnp.broadcast_arrays(-b, -a)),
-            jnp.stack(jnp.broadcast_arrays(a, b)),
-        )
-        / normal.scale
-    )
-    return special.log_ndtr(b) + jnp.log(-jnp.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
+    depth, reach = (top - loc) / scale, 1e3 * scale
+
+    def fall(z: Array) -> Array:
+        return z * (z / 2 + depth)
+
+    def side(end: Any, sign: int) -> Array:
+        """∫ exp(−fall) from the highest point to an end."""
+        z = jnp.clip(end - top, -reach, reach) / scale
+        near, far = (special.erfcx(jnp.abs(depth + a) / math.sqrt(2)) for a in (0, z))
+        # The difference would cancel over a short stretch, where the midpoint rule is exact enough.
+        short = jnp.abs(z) * (1 + jnp.abs(depth)) < 0.02
+        long = math.sqrt(math.pi / 2) * (near - far * jnp.exp(-fall(z)))
+        return jnp.where(short, sign * z * jnp.exp(-fall(z / 2)), long)
+
+    return -fall((y - top) / scale) - jnp.log(scale * (side(low, -1) + side(high, 1)))
 
 
 def _beta(a: Array, b: Array, y: Array, rest: Array) -> Array:

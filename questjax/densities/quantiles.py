@@ -14,10 +14,10 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import as_floats, require
+from questjax.densities.arguments import require
 from questjax.densities.atoms import WithAtoms
-from questjax.densities.grid import GridDensity, _centred
-from questjax.runtime import Rows, RowSize, interpreted, over_rows, stage
+from questjax.densities.grid import GridDensity, centred
+from questjax.runtime import Rows, RowSize, as_float, interpreted, over_rows, stage
 
 # A tail gets further quantiles, beyond which lie these shares of its mass.
 TAIL = np.array([0.45, 0.15, 0.03, 4e-3, 3e-4, 1e-5, 1e-7])
@@ -57,7 +57,7 @@ class QuantileDensity(WithAtoms):
     """
 
     def __init__(self, levels: ArrayLike, values: ArrayLike) -> None:
-        (levels,), (places,) = as_floats(levels), as_floats(values)
+        levels, places = as_float(levels), as_float(values)
         if np.ndim(levels) != 1 or np.shape(levels) != np.shape(places)[-1:] or len(levels) < 2:
             raise ValueError(
                 "levels must be a list of two or more, one for each entry on the last axis of "
@@ -68,7 +68,7 @@ class QuantileDensity(WithAtoms):
         )
         require(levels, lambda u: np.diff(u) > 0, "levels must ascend, with no repeats")
         require(places, np.isfinite, "values must be finite")
-        origin, offsets = _centred(values)
+        origin, offsets = centred(values)
         size = RowSize(*[2 * (len(levels) + 2 * len(TAIL))] * 2)
         rows = _in_order(offsets, places, levels)
         nodes, heights, positions, masses = over_rows(_work, np.shape(origin), *rows, size=size)

@@ -11,9 +11,9 @@ from jax.scipy import special, stats
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import as_floats, common_shape, require
+from questjax.densities.arguments import common_shape, require, unrounded
 from questjax.densities.ordered import Ordered
-from questjax.runtime import host
+from questjax.runtime import as_float, interpreted, lenient
 
 
 class SkewNormal(Ordered):
@@ -31,21 +31,22 @@ class SkewNormal(Ordered):
     }
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, skew: ArrayLike) -> None:
-        loc, scale, skew = as_floats(loc, scale, skew)
-        shape = common_shape(loc=loc.shape, scale=scale.shape, skew=skew.shape)
+        shape = common_shape(loc=np.shape(loc), scale=np.shape(scale), skew=np.shape(skew))
         require(loc, np.isfinite, "loc must be finite")
         require(scale, lambda s: np.isfinite(s) & (s > 0), "scale must be finite and positive")
         require(skew, np.isfinite, "skew must be finite")
-        arrays = host.namespace(loc, scale, skew).broadcast_arrays(loc, scale, skew)
-        self.loc, self.scale, self.skew = host.to_device(arrays)
+        cast, self.scale, self.skew = _broadcast([as_float(a) for a in (loc, scale, skew)])
+        self.loc = unrounded(loc, cast, self.scale)
         super().__init__(batch_shape=shape, validate_args=False)
 
+    @lenient
     def log_prob(self, value: ArrayLike) -> Array:
         z = (value - self.loc) / self.scale
         return stats.norm.logpdf(z) + special.log_ndtr(self.skew * z) - jnp.log(self.scale / 2)
 
+    @lenient
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        folded, free = jax.random.normal(key, (2, *sample_shape, *self.loc.shape), self.loc.dtype)
+        folded, free = jax.random.normal(key, (2, *sample_shape, *self.loc.shape), self.scale.dtype)
         z = (self.skew * jnp.abs(folded) + free) / jnp.hypot(1, self.skew)
         return self.loc + self.scale * z
 
@@ -60,3 +61,8 @@ class SkewNormal(Ordered):
     @property
     def variance(self) -> Array:
         return self.scale**2 * (1 - self._standard_mean**2)
+
+
+@interpreted()
+def _broadcast(arrays: list[Array]) -> list[Array]:
+    return [a.astype(jnp.result_type(*arrays)) for a in jnp.broadcast_arrays(*arrays)]

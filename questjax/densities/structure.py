@@ -15,22 +15,13 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from questjax.runtime import host
-from questjax.runtime.trees import (
-    field_names,
-    is_distribution,
-    is_lazy,
-    is_numpyros,
-    is_pytree,
-    leaves,
-    packed,
-    parts,
-    unpacked,
-)
+from questjax.runtime import Shape, interpreted, lenient, trees
 
-Shape = tuple[int, ...]
+is_distribution, is_numpyros, is_pytree = trees.is_distribution, trees.is_numpyros, trees.is_pytree
+parts = trees.parts
 
 WRAPPERS = (dist.ExpandedDistribution, dist.MaskedDistribution)
+CATEGORICAL = dist.CategoricalLogits, dist.CategoricalProbs
 # The fields that hold a mixture's components along one more batch axis.
 STACKED = ("_component_distribution", "_members")
 # Arrays with event axes that NumPyro works out from the arguments, and declares no constraint for.
@@ -44,20 +35,43 @@ TRUSTED_VECTORS = (
     dist.MultivariateNormal,
     dist.MultivariateStudentT,
 )
+# What a subclass may define anew without changing its density.
+HARMLESS = {
+    "__init__",
+    "__repr__",
+    "cdf",
+    "entropy",
+    "icdf",
+    "sample",
+    "tree_flatten",
+    "tree_unflatten",
+}
 # Lengths that no axis of an event is likely to have.
 ODD_BATCH = (23, 29)
 
 
 def behaves_as(p: Distribution, *families: type) -> bool:
-    """Whether `p` has the `log_prob` of one of `families`; a subclass may have another."""
-    return any(type(p).log_prob is getattr(family, "log_prob", None) for family in families)
+    """Whether `p` has the density of one of `families`, so that what we know of that family holds.
+
+    A subclass may have another, by its own `log_prob` or by anything that this calls, and so may a
+    family that has been patched.
+    """
+    if not any(type(p).log_prob is getattr(family, "log_prob", None) for family in families):
+        return False
+    classes = type(p).__mro__[:-1]
+    inherited = {name for cls in classes if trees.is_library(cls) for name in vars(cls)} - HARMLESS
+    return not any(name in inherited for cls in classes for name in trees.overrides(cls))
+
+
+def is_wrapper(p: Distribution) -> bool:
+    return isinstance(p, WRAPPERS) and behaves_as(p, *WRAPPERS)
 
 
 def replace(p: Distribution, **attributes: Any) -> Distribution:
     """A copy of `p` with other `attributes`, unchecked and with nothing cached."""
     copy = object.__new__(type(p))
-    declared = field_names(type(p))[0]
-    kept = {k: v for k, v in vars(p).items() if k in declared or not is_lazy(p, k)}
+    declared = trees.field_names(type(p))[0]
+    kept = {k: v for k, v in vars(p).items() if k in declared or not trees.is_lazy(p, k)}
     vars(copy).update(kept | attributes)
     return copy
 
@@ -66,11 +80,41 @@ def unwrapped(p: Distribution) -> Distribution:
     """`p` without `expand` and `mask`, which leave its law unchanged."""
     if isinstance(p, dist.Levy):  # It loses its support on the way into `jit`.
         return replace(p, _support=constraints.greater_than(p.loc))
-    return unwrapped(p.base_dist) if isinstance(p, WRAPPERS) else p
+    return unwrapped(p.base_dist) if is_wrapper(p) else p
 
 
 def is_discrete(p: Distribution) -> bool:
     return bool(getattr(p.support, "is_discrete", False))
+
+
+def is_circular(p: Distribution) -> bool:
+    """Whether `p` is over angles."""
+    return (
+        not p.event_shape
+        and any(
+            isinstance(getattr(type(part), "support", None), type(constraints.circular))
+            for part in parts(p)
+        )
+        and not any(isinstance(part, dist.TransformedDistribution) for part in parts(p))
+    )
+
+
+def components(p: Distribution) -> list[Distribution]:
+    """The parts of `p`, but for the categorical ones that only hold a mixture's weights."""
+    mixing = [
+        vars(q)["_mixing_distribution"] for q in parts(p) if "_mixing_distribution" in vars(q)
+    ]
+    return [q for q in parts(p) if not any(q is part for m in mixing for part in parts(m))]
+
+
+def classes(p: Distribution) -> int:
+    """The number of unordered classes that `p` is over, or 0."""
+    for part in components(p):
+        if behaves_as(part, *CATEGORICAL) and not isinstance(part, dist.OrderedLogistic):
+            return jnp.shape(vars(part)["logits" if "logits" in part.arg_constraints else "probs"])[
+                -1
+            ]
+    return 0
 
 
 def is_divisible(p: Distribution) -> bool:
@@ -94,11 +138,6 @@ def batch_shape(p: Distribution) -> Shape:
     return _divisible_shape(p) if is_divisible(p) else _evaluated(p).shape
 
 
-def has_rows(p: Distribution) -> bool:
-    """Whether `p` is divisible, and its batch not empty."""
-    return is_divisible(p) and 0 not in _divisible_shape(p)
-
-
 def check_intact(p: Distribution) -> None:
     """Refuse a user's class that lost its parameters by being passed to `jit`."""
     if any(not is_numpyros(part) and not fields(part) for part in parts(p)):
@@ -107,20 +146,21 @@ def check_intact(p: Distribution) -> None:
 
 def float_type(*densities: Distribution) -> np.dtype:
     """The precision to work in: that of the parameters, and at least float32."""
-    arrays = [leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]
+    arrays = [trees.leaves(p) if is_pytree(p) else [_evaluated(p)] for p in densities]
     return np.promote_types(jnp.result_type(1.0, *(a for some in arrays for a in some)), "float32")
 
 
+@interpreted("shape", "dtype")
 def aligned(p: Distribution, shape: Shape, dtype: np.dtype) -> Distribution:
     """A divisible `p` with batch `shape`, whose arrays have each batch axis whole or of size 1."""
-    p, xp = unwrapped(p), host.namespace(p)
+    p = unwrapped(p)
 
     def align(name: str, value: Any) -> Any:
         if is_distribution(value):
             own = _own_axes(p, name)
             inner = _divisible_shape(value)
             return aligned(value, shape + (inner[len(inner) - own :] if own else ()), dtype)
-        array = xp.asarray(value)
+        array = jnp.asarray(value)
         rank = len(shape) + _event_rank(p, name)
         array = array.reshape((1,) * (rank - array.ndim) + array.shape)
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
@@ -173,7 +213,7 @@ def is_trusted(p: Distribution) -> bool:
     """Whether the constraints of `p` are known to give the ranks of its parameters."""
     if is_numpyros(p):
         return not p.event_shape or behaves_as(p, *TRUSTED_VECTORS)
-    return type(p).__module__.startswith("questjax.") or not leaves(p)
+    return type(p).__module__.startswith("questjax.") or not trees.leaves(p)
 
 
 def _batches_as_declared(p: Distribution) -> bool:
@@ -181,14 +221,15 @@ def _batches_as_declared(p: Distribution) -> bool:
 
     A constraint may hold entry by entry, as `positive` does for the scales of a vector.
     """
-    arrays, tree = jax.tree.flatten(packed(p))
+    arrays, tree = jax.tree.flatten(trees.packed(p))
     return _agrees(tree, tuple((jnp.shape(a), jnp.result_type(a)) for a in arrays))
 
 
 @functools.lru_cache(1024)
+@lenient
 def _agrees(tree: Any, types: tuple[tuple[Shape, np.dtype], ...]) -> bool:
     def compare(*arrays: Array) -> None:
-        p = unpacked(jax.tree.unflatten(tree, arrays))
+        p = trees.unpacked(jax.tree.unflatten(tree, arrays))
         p = aligned(p, shape := _divisible_shape(p), jnp.result_type(1.0, *arrays))
         other = jax.tree.map(lambda a: jnp.zeros(ODD_BATCH + a.shape[len(shape) :], a.dtype), p)
         for q in p, relabelled(other, ODD_BATCH):
@@ -220,6 +261,7 @@ def _divisible_shape(p: Distribution) -> Shape:
     return np.broadcast_shapes(base, p.batch_shape[mapped_away:])
 
 
+@lenient
 def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
     zero = 0 if is_discrete(p) else 0.0
     try:
@@ -234,7 +276,7 @@ def _evaluated(p: Distribution) -> jax.ShapeDtypeStruct:
 
 
 def fields(p: Distribution) -> dict[str, Any]:
-    names = sorted(field_names(type(p))[0])
+    names = sorted(trees.field_names(type(p))[0])
     return {name: vars(p)[name] for name in names if vars(p).get(name) is not None}
 
 

@@ -19,25 +19,41 @@ from questjax.cells.base import clip, sharp
 from questjax.cells.grid import Straight
 from questjax.cells.partition import Partition, Source, summarised
 from questjax.cells.space.points import Points
-from questjax.densities import mixtures
+from questjax.densities.mixtures import extended
 from questjax.measures.theta import Theta
 from questjax.regions import curve, queries, volumes
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.search import Solution
-from questjax.runtime import fusion, loops, stage
-from questjax.runtime.batching import USUAL_COUNT, Rows, chunk_size, map_rows, rounded_up
-from questjax.runtime.stacks import Stack, padded
+from questjax.runtime import (
+    Rows,
+    RowSize,
+    Stack,
+    capacity_for,
+    fused,
+    interpreted,
+    loops,
+    over_rows,
+    padded_length,
+    rounded_up,
+    stage,
+)
 
 # The grid reaches this many bandwidths past the outermost members, and for a tiny α the second
 # number past a single kernel's region.
 MARGIN, CLEARANCE = 4.0, 1.5
 # Nodes along a line of the grid, and lines. These many serve ten members. More members spread over
 # more bandwidths, so both grow with this power of their number, up to this factor.
-NODES, LINES = 25, 32
+NODES, LINES, USUAL_MEMBERS = 25, 32, 10
 GROWTH, MOST_GROWTH = 0.4, 8
 LINE_CELLS = 1024
 # Up to this many members can't lie far apart, as their own spread sets the bandwidth.
 CLOSE_MEMBERS = 20
+# Light members can. So those with weights count as at least this many, and the lightest are left
+# out if together they can't weigh more than this share of the least α.
+WEIGHTED_MEMBERS, NEGLIGIBLE = 160, 1e-3
+# No member lies further from the mean than half this many bandwidths, but for one that is too
+# light to matter there.
+LONGEST_RULER = 256
 # Beyond two coordinates the volumes are importance-sampled, with this many draws for each.
 PRIMES = 2, 3, 5, 7, 11, 13, 17, 19
 MOST_COORDINATES = len(PRIMES)
@@ -59,51 +75,70 @@ class Kernels(NamedTuple):
 
     centres: list[Array]
     free: list[Array]  # whether the members differ in each coordinate
-    weights: Array  # (member, 1); zero for padding
+    weights: Array  # (member, row or 1)
+    are_close: bool
 
 
-def volumes_of(theta: Theta, alpha: Array, resolution: float) -> tuple[Array, Array]:
-    """V_α(q) and IV(q). `alpha` starts with the rows' axes."""
-    *shape, count, coordinates = theta.values.shape
-    size = rounded_up(count)
-    growth = min(max(size / USUAL_COUNT, 1) ** GROWTH, MOST_GROWTH) * math.sqrt(resolution)
+def volumes_of(theta: Theta, weights: Any, alpha: Array, resolution: float) -> tuple[Array, Array]:
+    """V_α(q) and IV(q). All arrays start with the rows' axes. `weights` may be None."""
+    shape = np.broadcast_shapes(*(a.shape[:-1] for a in (theta.noise, weights) if a is not None))
+    count, coordinates = theta.values.shape[-2:]
+    size = rounded_up(count if weights is None else max(count, WEIGHTED_MEMBERS))
+    growth = min(max(size / USUAL_MEMBERS, 1) ** GROWTH, MOST_GROWTH) * math.sqrt(resolution)
     nodes, lines = math.ceil((NODES - 1) * growth / 4) * 4 + 1, math.ceil(LINES * growth / 4) * 4
-    draws = padded(math.ceil(DRAWS * coordinates * resolution))
+    draws = capacity_for(math.ceil(DRAWS * coordinates * resolution))
+    sizes = (draws,) if coordinates > 2 else (nodes, lines)
 
-    def work(rows: Rows, values: Array, noise: Array, alpha: Array) -> tuple[Array, Array]:
-        alpha, present = alpha.astype(rows.dtype), np.ones(count, rows.dtype)
-        if rows.period is not None:
-            index, present = mixtures.padding(count, rows.dtype)
-            values = values[:, index]
-        least = queries.accuracy(rows, resolution, alpha).least_alpha
-        sizes = (draws,) if coordinates > 2 else (nodes, lines)
+    def work(rows: Rows, theta: Theta, weights: Any, alpha: Array) -> tuple[Array, Array]:
+        alpha, length = alpha.astype(rows.dtype), padded_length(count)
         q, area, unit, integrated = _integrated(
-            values, noise, present, least, rows=rows.alike, sizes=sizes, resolution=resolution
+            *_padded(theta, weights, length=length),
+            queries.accuracy(rows, resolution, alpha).least_alpha,
+            rows=rows,
+            sizes=sizes,
+            resolution=resolution,
+            are_close=size <= CLOSE_MEMBERS,
         )
         return queries.each(lambda alpha: _local(q, area, alpha, unit), rows, alpha), integrated
 
-    chunk = 1 if coordinates > 2 else chunk_size(COPIES * max(nodes * lines, size * lines // 4))
-    return map_rows(work, tuple(shape), *theta, alpha, chunk=chunk)
+    cells = COPIES * (draws * coordinates if coordinates > 2 else max(nodes, size // 4) * lines)
+    return over_rows(work, shape, theta, weights, alpha, size=RowSize(cells, cells))
 
 
-@stage("rows", "sizes", "resolution")
+@interpreted("length")
+def _padded(theta: Theta, weights: Array | None, *, length: int) -> tuple[Theta, Array]:
+    count, dtype = theta.values.shape[1], theta.values.dtype
+    weights = jnp.full((1, count), 1 / count, dtype) if weights is None else weights.astype(dtype)
+    values = jnp.broadcast_to(
+        extended(theta.values, 1, length), (len(theta.values), length, theta.values.shape[2])
+    )
+    return theta._replace(values=values), extended(weights, 1, length, 0)
+
+
+@stage("rows", "sizes", "resolution", "are_close")
 def _integrated(
-    values: Array,
-    noise: Array,
-    present: Any,
+    theta: Theta,
+    weights: Array,
     least: Array,
     *,
     rows: Rows,
     sizes: tuple[int, ...],
     resolution: float,
+    are_close: bool,
 ) -> tuple[Partition, volumes.Area, Array, Array]:
-    """q in bandwidths, its area, the volume of a unit cube of those (0 if q has none), and IV."""
-    whiten = functools.partial(_whitened, values.T, noise.T, jnp.asarray(present)[:, None])
-    kernels, log_unit, flat = whiten() if rows.differentiated else fusion.fused(whiten)
+    """q in bandwidths, its area, the volume of a unit cube of those, and IV."""
+    theta = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape + a.shape[1:]), theta)
+    whiten = functools.partial(_whitened, theta.values.T, theta.noise.T, weights.T)
+    centres, free, unit = whiten() if rows.differentiated else fused(whiten)
+    unit = jnp.where(jnp.isfinite(theta.values).all((1, 2)), unit, jnp.nan)
+    unit = jnp.where((unit == 0) & theta.differ, jnp.nan, unit)
+    weights = weights.T
+    if not are_close:
+        counts = weights * len(weights) > NEGLIGIBLE * jnp.minimum(least, 0.1)
+        centres = [jnp.where(counts, each, 0) for each in centres]
+    kernels = Kernels(centres, free, weights, are_close)
     margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + CLEARANCE)
     q = _gridded(kernels, margin, sizes, rows) if sizes[1:] else _sampled(kernels, sizes[0], rows)
-    unit = jnp.where(flat, 0, jnp.exp(log_unit))
-    unit = jnp.where(jnp.isfinite(values).all((1, 2)), unit, jnp.nan)
     area = _area(q, math.ceil(KNOTS * resolution))
     return q, area, unit, volumes.integrated_volume(q, area) * unit
 
@@ -123,7 +158,7 @@ def _local(q: Partition, area: volumes.Area, alpha: Array, unit: Array) -> Array
         bracket = lax.fori_loop(0, loops.largest(probes), narrow, curve.around(area.knots, alpha))
         return bracket.at(alpha), bracket
 
-    knot, bracket = fusion.fused(find)
+    knot, bracket = fused(find)
     return volumes.volume(q, alpha, Solution(knot, sharp(knot.level), bracket)) * unit
 
 
@@ -139,48 +174,53 @@ def _area(q: Partition, count: int) -> volumes.Area:
     return volumes.Area(stack, beyond, beyond[0])
 
 
-def _whitened(values: Array, noise: Array, present: Array) -> tuple[Kernels, Array, Array]:
+def _whitened(
+    values: Array, noise: Array, weights: Array
+) -> tuple[list[Array], list[Array], Array]:
     """Gram–Schmidt on `values` of shape (coordinate, member, row), with Scott's factor.
 
-    Also gives the log volume of a unit cube, and whether q has no volume at all. That is so if no
-    coordinate varies by more than its noise, or if one that does is a combination of the others.
+    It gives the centres, which coordinates are free, and the volume of a unit cube. A coordinate
+    is not free if it varies by no more than its noise, or if the earlier ones fix it. The volume is
+    0 if none is free, and NaN if there are no more members than coordinates that vary.
     """
-    members = present.sum()
-    weights, divisor = present / members, jnp.maximum(members - 1, 1)
+    squares = (weights**2).sum(0)
+    unbiased = weights / jnp.where(squares < 1, (weights * (1 - weights)).sum(0), 1)
     values = jnp.where(jnp.isfinite(values), values, 0)
     axes: list[Array] = []
     blurs: list[Array] = []
-    free, log_unit, flat = [], jnp.zeros((), values.dtype), jnp.zeros((), bool)
+    free, log_unit, varying = [], jnp.zeros((), values.dtype), jnp.zeros((), "int32")
     for value, blur in zip(values, noise, strict=True):
         rest = value - value[0]
         rest -= (weights * rest).sum(0)
         varies = jnp.ptp(rest, 0) > blur
         for axis, inherited in zip(axes, blurs, strict=True):
-            weight = (present * rest * axis).sum(0) / divisor
-            rest, blur = rest - weight * axis, blur + jnp.abs(weight) * inherited
+            slope = (unbiased * rest * axis).sum(0)
+            rest, blur = rest - slope * axis, blur + jnp.abs(slope) * inherited
         spans = varies & (jnp.ptp(rest, 0) > 2 * blur * bool(axes))
         size = lax.stop_gradient(jnp.where(spans, jnp.abs(rest).max(0), 1))
-        deviation = size * jnp.sqrt(
-            jnp.where(spans, (present * (rest / size) ** 2).sum(0) / divisor, 1)
-        )
+        deviation = size * jnp.sqrt(jnp.where(spans, (unbiased * (rest / size) ** 2).sum(0), 1))
         axes.append(jnp.where(spans, rest / deviation, 0))
         blurs.append(jnp.where(spans, blur / deviation, 0))
         free.append(spans)
-        log_unit, flat = log_unit + jnp.log(deviation), flat | (varies & ~spans)
+        log_unit, varying = log_unit + jnp.log(deviation), varying + varies
     count = sum(f.astype(values.dtype) for f in free)
-    log_factor = -jnp.log(members) / (count + 4)
-    kernels = Kernels([a * jnp.exp(-log_factor) for a in axes], free, weights)
-    return kernels, log_unit + count * log_factor, flat | (count == 0)
+    log_factor = jnp.log(squares) / (count + 4)
+    unit = jnp.where(count > 0, jnp.exp(log_unit + count * log_factor), 0)
+    are_enough = jnp.where(weights > 0, 1.0, 0).sum(0) > varying
+    return [a * jnp.exp(-log_factor) for a in axes], free, jnp.where(are_enough, unit, jnp.nan)
 
 
 def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows) -> Partition:
     """Parallel lines through q, each with straight cells as wide as the strip it stands for."""
-    (centres, free, weights), (nodes, lines) = kernels, sizes
+    (centres, free, weights, are_close), (nodes, lines) = kernels, sizes
     count = (nodes - 1) * lines
+
+    def squeezed(centres: Array) -> Array:
+        return centres if are_close else _squeezed(centres, margin)
 
     def on_line() -> tuple[Array, ...]:
         used = min(count, LINE_CELLS)
-        places = _squeezed(sum(centres[1:], centres[0]), margin)
+        places = squeezed(sum(centres[1:], centres[0]))
         kernel, step = _kernel(places, margin, used + 1, 1 / 6)
 
         def add(total: Array, member: tuple[Array, Array]) -> tuple[Array, None]:
@@ -190,12 +230,12 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
             empty = jnp.zeros((used + 1, *step.shape), rows.dtype)
             return lax.scan(add, empty, (places, weights))[0]
 
-        values = (mixed() if rows.differentiated else fusion.fused(mixed)) * step
+        values = (mixed() if rows.differentiated else fused(mixed)) * step
         spare = [(0, count - used), (0, 0)]
         return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step
 
     def on_plane() -> tuple[Array, ...]:
-        x, y = (_squeezed(each, margin) for each in centres)
+        x, y = map(squeezed, centres)
         first, step = _kernel(x, margin, nodes, 1 / 6)
         second, gap = _kernel(y, margin, lines, 0)
         along, across = first(x), second(y) * weights[:, None]
@@ -209,7 +249,7 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
     if len(centres) == 1:
         start, end, size = on_line()
     else:
-        plane = on_plane() if rows.differentiated else fusion.fused(on_plane)
+        plane = on_plane() if rows.differentiated else fused(on_plane)
         both = free[0] & free[1]
         start, end, size = lax.cond(
             loops.largest(~both), lambda: loops.where(both, plane, on_line()), lambda: plane
@@ -217,11 +257,9 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
     # Measured in units of their own size, the cells of all rows share their ends.
     one = jnp.ones((count, 1), rows.dtype)
     cells = Straight(0 * one, one, start, end)
-    source = Source(None, None, cells, True) if rows.differentiated else None
+    source = Source(None, sites=cells, differentiated=True) if rows.differentiated else None
     stack, log_unit = Stack(lax.stop_gradient(cells), count, dense=True), jnp.log(size)
-    return summarised(
-        stack, source, True, tolerance=GRID_MASS_TOLERANCE, floor=0, log_unit=log_unit
-    )
+    return summarised(stack, source, {}, tolerance=GRID_MASS_TOLERANCE, floor=0, log_unit=log_unit)
 
 
 def _kernel(
@@ -247,12 +285,10 @@ def _kernel(
 
 def _squeezed(centres: Array, margin: Array) -> Array:
     """Members closer together where their kernels don't touch, which changes no volume."""
-    if (size := rounded_up(len(centres))) <= CLOSE_MEMBERS:
-        return centres
-    fixed = lax.stop_gradient(centres)
+    ticks, half = LONGEST_RULER + 1, LONGEST_RULER / 2
+    centres = jnp.clip(centres, -half, half)
     # Counting on a coarse ruler finds the empty stretches without a sort.
-    ticks = math.ceil(math.sqrt(2 * size) * size**0.2) + 2
-    tick = jnp.clip(loops.materialised(fixed - fixed.min(0)), 0, ticks - 1).astype(int)
+    tick = loops.materialised(lax.stop_gradient(centres) + half).astype(int)
     taken = (
         jnp.zeros((ticks, centres.shape[1]), bool).at[tick, jnp.arange(centres.shape[1])].set(True)
     )
@@ -262,17 +298,19 @@ def _squeezed(centres: Array, margin: Array) -> Array:
 
 
 def _sampled(kernels: Kernels, count: int, rows: Rows) -> Partition:
-    """Points from kernels of twice the variance, from each member's in turn.
+    """Points from kernels of twice the variance, from each member's by its weight.
 
     They follow Kronecker's sequence on the roots of the first primes, which is more even than
     random draws.
     """
-    centres, free, weights = kernels
+    centres, free, weights, _ = kernels
     shares = (np.arange(0.5, count)[:, None] * np.sqrt(PRIMES[: len(centres)])) % 1
     noise = (math.sqrt(2) * special.ndtri(shares)).astype(rows.dtype)
-    member = jnp.arange(count) % (weights > 0).sum()
+    passed = jnp.cumsum(lax.stop_gradient(weights), 0)
+    even = (np.arange(0.5, count) / count).astype(rows.dtype)
+    member = jax.vmap(lambda ends: jnp.searchsorted(ends, even * ends[-1]), 1, 1)(passed)
     y = [
-        lax.stop_gradient(c)[member] + z[:, None] * f
+        jnp.take_along_axis(lax.stop_gradient(c), member, 0) + z[:, None] * f
         for c, f, z in zip(centres, free, noise.T, strict=True)
     ]
     log_peak = -sum(f.astype(rows.dtype) for f in free) / 2
@@ -293,12 +331,14 @@ def _sampled(kernels: Kernels, count: int, rows: Rows) -> Partition:
 
     level, log_wide = lax.stop_gradient(log_densities(loops.materialised(y)))
     sites = jnp.stack(y, -1), -log_wide - math.log(count)
-    source = Source(lambda y: log_densities(list(jnp.unstack(y, axis=-1)))[0], None, sites, True)
+    source = Source(
+        lambda y: log_densities(list(jnp.unstack(y, axis=-1)))[0], sites=sites, differentiated=True
+    )
     stack = Stack(Points.from_logs(sites[1], level, jnp.zeros((), rows.dtype)), count, dense=True)
     return summarised(
         stack,
         source if rows.differentiated else None,
-        True,
+        {},
         tolerance=DRAWS_MASS_TOLERANCE,
         floor=0,
     )

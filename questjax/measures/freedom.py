@@ -11,7 +11,7 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from questjax.densities import structure
-from questjax.densities.mixtures import EqualMixture
+from questjax.densities.mixtures import Mixture
 from questjax.densities.structure import Shape
 from questjax.runtime import trees
 
@@ -19,13 +19,16 @@ from questjax.runtime import trees
 PLAIN = Array, np.ndarray, np.generic, int, float, str, type(None), Distribution
 
 
-def have_one_freedom(members: Distribution, rounding: Any) -> Array | bool:
-    """Whether the members have two outcomes, however they are stated, or parameters on a line."""
-    return _has_two_outcomes(members) or _lie_on_a_line(members, rounding)
+def have_one_freedom(members: Distribution, counted: Array, rounding: Any) -> Array | bool:
+    """Whether the members have two outcomes, however they are stated, or parameters on a line.
+
+    `counted` has an index for each member: its own, or another's if it has no weight.
+    """
+    return _has_two_outcomes(members) or _lie_on_a_line(members, counted, rounding)
 
 
 def _has_two_outcomes(p: Distribution) -> bool:
-    if isinstance(p, EqualMixture):
+    if isinstance(p, Mixture):
         return _has_two_outcomes(p.component_distribution)
     bounds: list[Any] = [getattr(p.support, end, None) for end in ("lower_bound", "upper_bound")]
     if structure.is_discrete(p) and all(isinstance(bound, int) for bound in bounds):
@@ -33,9 +36,9 @@ def _has_two_outcomes(p: Distribution) -> bool:
     return isinstance(p.support, type(dist.constraints.boolean))
 
 
-def _lie_on_a_line(members: Distribution, rounding: Any) -> Array | bool:
+def _lie_on_a_line(members: Distribution, counted: Array, rounding: Any) -> Array | bool:
     """Whether the members' parameters lie on one line, up to a relative `rounding`."""
-    shape, dtype = structure.batch_shape(members), structure.float_type(members)
+    shape, dtype = counted.shape, structure.float_type(members)
     if structure.is_divisible(members):
         found = _parameters(structure.aligned(members, shape, dtype))
     else:
@@ -46,7 +49,7 @@ def _lie_on_a_line(members: Distribution, rounding: Any) -> Array | bool:
     ]
     if not arrays:
         return False
-    columns = jnp.concatenate(arrays, -1)
+    columns = jnp.take_along_axis(jnp.concatenate(arrays, -1), counted[..., None], -2)
     noise = rounding * jnp.abs(columns).max(-2, keepdims=True) + 1e-30
     steps = (columns - columns[..., :1, :]) / noise
     reach = jnp.abs(steps).max(-2, keepdims=True)
@@ -64,8 +67,6 @@ def _parameters(p: Any) -> list[Array]:
     """The arrays in `p`, without those that NumPyro worked out from its arguments."""
     if not trees.is_distribution(p):
         return [p]
-    if isinstance(p, dist.CategoricalLogits):  # Their common offset changes nothing.
-        return [p.logits - p.logits[..., :1]]
     fields = structure.fields(p)
     arguments = list(inspect.signature(type(p).__init__).parameters)[1:]
     arguments = [name for name in arguments if name != "validate_args"]

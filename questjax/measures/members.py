@@ -1,130 +1,67 @@
-"""A measure of each member of an ensemble, a block of members at a time."""
+"""An ensemble as the engine takes it, and a measure of each of its members."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
-from questjax.cells import kinds
-from questjax.densities import evaluation, structure
-from questjax.measures.total import PAIR_COPIES
-from questjax.runtime.batching import Rows, map_items, rounded_up
+from questjax.cells import kinds, space
+from questjax.densities import centring, mixtures, structure
+from questjax.densities.ensemble import as_ensemble
+from questjax.densities.mixtures import Mixture
+from questjax.densities.moved import Moved
+from questjax.measures.total import PAIR_COPIES, checked_pair
+from questjax.regions import queries
+from questjax.runtime import Rows, Shape, over_items
 
 T = TypeVar("T")
 
-# Calling a block's programs takes about as long as running them. So a plain call takes this many
-# times the usual chunk, if the members of a single row can fill that.
-LARGER_BLOCK = 2
+
+def checked_members(members: Any, truth: Any = None, resolution: float = 1.0) -> tuple[Any, Any]:
+    """The `Mixture` of `members`, and `truth`, both moved to where float32 can hold them."""
+    ensemble = as_ensemble(members)
+    each = queries.checked(ensemble.members, resolution, "refused below", "members")
+    if space.is_monte_carlo(each):
+        raise ValueError(
+            f"members has {space.dimension(each)} dimensions, and may have at most "
+            f"{space.MOST_LATTICE_DIMENSIONS}: measure some of the coordinates, or use "
+            "alpha_volume and total_uncertainty, which give Monte Carlo estimates with a key"
+        )
+    mixture = Mixture(queries.with_fixed_bounds(each), ensemble.weights)
+    if truth is None:
+        return centring.centred(mixture)[:2]
+    return checked_pair(truth, mixture, "members", resolution, None)[::-1]
+
+
+def count_of(members: Mixture) -> int:
+    return structure.batch_shape(members.component_distribution)[-1]
 
 
 def over_members(
     measure: Callable[[Rows, Distribution, Any], T],
-    members: Distribution,
+    members: Mixture,
     rows: Rows,
     resolution: float,
-    context: tuple[Any, Any] = (None, None),
+    shared: Any = (),
 ) -> T:
-    """`measure(rows, some, context)` for the members on the last batch axis, as (member, *rows, …).
+    """`measure(some_rows, some_members, shared)` for all members, as (*rows, member, …).
 
-    `context` is what a row's members have in common: a partition, and arrays that start with the
-    rows. In a plain call a block is a flat chunk of pairs of a row and a member. In a program it
-    has a first axis of members, against which the context broadcasts.
+    `shared` is what a row's members have in common, with the rows on the last axis.
     """
-    count, rank = structure.batch_shape(members)[-1], len(rows.shape)
-    room = kinds.chunk_size(members, resolution, PAIR_COPIES)
-    if rows.period is not None:
-        room *= LARGER_BLOCK if rounded_up(count) >= LARGER_BLOCK * room else 1
-        size = rows.shape[0] if members.event_shape else max(room, *rows.shape)
-        return _on_host(measure, members, rows, size, context)
-
-    def measured(some: Distribution, size: int) -> T:
-        if size > 1 or not structure.is_divisible(some):
-            wider = context[0], jax.tree.map(lambda a: a[None], context[1])
-            return measure(rows._replace(shape=(size, *rows.shape)), some, wider)
-        # XLA gives an axis of length one odd layouts, and then copies whole stacks between them.
-        return jax.tree.map(lambda a: a[None], measure(rows, structure.taken(some, 0, 0), context))
-
-    if not structure.is_divisible(members):
-        return measured(MembersFirst(members, rows.shape), count)
-    blocks = -(-count // max(room // math.prod(rows.shape), 1))
-    size = -(-count // blocks)
-    first = jax.tree.map(lambda a: jnp.moveaxis(a, rank, 0), members)
-    first = structure.relabelled(first, (count, *rows.shape))
-
-    def block(indices: Array) -> T:
-        return measured(structure.taken(first, 0, indices), size)
-
-    results = lax.map(jax.checkpoint(block), jnp.arange(blocks * size).reshape(blocks, size))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
-
-
-def _on_host(
-    measure: Callable[..., T], members: Distribution, rows: Rows, size: int, context: Any
-) -> T:
-    order = np.arange(size) % (rows.period or 1)
-    partition, arrays = context[0], jax.tree.map(lambda a: a[order % len(a)], context[1])
-    if (size,) != rows.shape:
-        partition = jax.tree.map(
-            lambda a: jax.device_put(np.asarray(a).take(order, -1)) if a.ndim else a, partition
+    each, count, rank = members.component_distribution, count_of(members), len(rows.shape)
+    if not structure.is_divisible(each):
+        shape: Shape = (*rows.shape, count)
+        found = measure(
+            rows.replace(shape=(count, *rows.shape)), Moved(each, shape, rank, 0), shared
         )
-    leaves, tree = jax.tree.flatten(members)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, rank), found)
 
-    def block(row: np.ndarray, member: np.ndarray) -> T:
-        some = jax.tree.unflatten(tree, [a[row % len(a), member % a.shape[1]] for a in leaves])
-        lanes = Rows((size,), rows.dtype, period=size)
-        return measure(lanes, structure.relabelled(some, (size,)), (partition, arrays))
+    def work(rows: Rows, some: Distribution, given: Any) -> T:
+        some = mixtures.padded(structure.relabelled(some, rows.shape), rows)
+        return measure(rows, some, shared if given is None else given)
 
-    return map_items(block, rows, members.batch_shape[-1], size)
-
-
-class MembersFirst(Distribution):
-    """A view, with the member axis first, of members whose parameters can't be rearranged."""
-
-    def __init__(self, members: Distribution, rows: structure.Shape) -> None:
-        self.members = members
-        super().__init__((structure.batch_shape(members)[-1], *rows), members.event_shape)
-
-    @constraints.dependent_property
-    def support(self) -> constraints.Constraint:
-        bounds = {
-            name: getattr(self.members.support, name, None)
-            for name in ("lower_bound", "upper_bound")
-        }
-        if self.event_shape or all(
-            jnp.ndim(bound) == 0 for bound in bounds.values() if bound is not None
-        ):
-            return self.members.support
-        low, high = (
-            self._first(
-                jnp.broadcast_to(
-                    far if bound is None else bound, structure.batch_shape(self.members)
-                ),
-                0,
-            )
-            for bound, far in zip(bounds.values(), (-1e30, 1e30), strict=True)
-        )
-        return (
-            constraints.integer_interval
-            if self.members.support.is_discrete
-            else constraints.interval
-        )(low, high)
-
-    def log_prob(self, value: Array) -> Array:
-        shape = jnp.broadcast_shapes(jnp.shape(value), self.shape())
-        axis = len(shape) - len(self.shape())
-        value = jnp.moveaxis(jnp.broadcast_to(value, shape), axis, -1 - self.event_dim)
-        return jnp.moveaxis(evaluation.log_density(self.members, value * 1.0), -1, axis)
-
-    def sample(self, key: Array, sample_shape: structure.Shape = ()) -> Array:
-        return self._first(self.members.sample(key, sample_shape), len(sample_shape))
-
-    def _first(self, array: Array, axis: int) -> Array:
-        missing = axis + len(self.shape()) - array.ndim
-        return jnp.moveaxis(
-            jnp.expand_dims(array, tuple(range(axis, axis + missing))), -1 - self.event_dim, axis
-        )
+    size = kinds.row_size(each, resolution=resolution, copies=PAIR_COPIES)
+    # The arrays of a partition in several dimensions end in coordinates, and not in the rows.
+    return over_items(work, rows, count, each, None if each.event_shape else shared, size)

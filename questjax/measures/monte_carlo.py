@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
+from questjax.cells import space
 from questjax.cells.partition import Partition
 from questjax.cells.space import sampled
 from questjax.cells.space.points import Points
 from questjax.densities import structure
+from questjax.densities.atoms import has_atoms
 from questjax.regions import queries, search, volumes
-from questjax.runtime import stage
-from questjax.runtime.batching import Rows
+from questjax.runtime import Rows, RowSize, pipeline, stage
 
 # With fewer draws than this, the standard error is itself too uncertain to report.
 FEWEST_DRAWS = 1000
@@ -43,23 +44,24 @@ def monte_carlo_volume(
     >>> bool(abs(found.log_volume - 147.504) < 4 * found.standard_error)  # the exact ball
     True
     """
-    queries.check_density(p, 1.0, key)
-    if structure.is_discrete(p):
-        raise ValueError("p must be continuous; alpha_volume counts the values of a discrete one")
+    p, _ = queries.centred(p, 1.0, key)
+    if structure.is_discrete(p) or has_atoms(p):
+        raise ValueError("p must be continuous; alpha_volume takes counts and atoms")
     if not isinstance(draws, int) or draws < FEWEST_DRAWS:
         raise ValueError(f"draws must be a whole number from {FEWEST_DRAWS} up, not {draws!r}")
     return _estimate(p, queries.key_data(key), queries.check_alpha(alpha), draws=draws)
 
 
-@queries.staged("draws")
+@pipeline("draws")
 def _estimate(p: Distribution, key: Array, alpha: Array, *, draws: int) -> LogVolume:
     def work(rows: Rows, p: Distribution, key: Array, alpha: Array) -> LogVolume:
-        partition = sampled.of_draws(p, key, rows=rows.alike, count=draws)
+        partition = sampled.of_draws(p, key, rows=rows, count=draws)
         return queries.each(lambda alpha: _with_error(partition, alpha), rows, alpha)
 
     shape = structure.batch_shape(p)
     shared = queries.for_all_rows(key, shape), queries.for_all_rows(alpha, shape)
-    return queries.map_densities(work, shape, p, *shared, chunk=1)
+    size = RowSize(*[draws * space.dimension(p)] * 2)
+    return queries.over_densities(work, shape, p, *shared, size=size)
 
 
 @stage()

@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -11,13 +12,13 @@ from jaxtyping import Bool, Float
 from numpyro.distributions import Distribution
 
 from questjax.densities import structure
-from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities.arguments import common_shape, require
 from questjax.densities.grid import GridDensity
-from questjax.densities.mixtures import STACKED_MIXTURES
+from questjax.densities.mixtures import is_listed, is_stacked
 from questjax.measures.volume import alpha_volume, coverage_curve, integrated_volume
 from questjax.regions import queries
 from questjax.regions.hdr import regions
-from questjax.runtime import host
+from questjax.runtime import as_float, interpreted
 
 # Twice the error of one volume, so that rounding alone never separates two curves.
 TOLERANCE = 2e-3
@@ -64,15 +65,14 @@ def lorenz_curve(
 
     `alpha` is as for `coverage_curve`, and `support_volume` as for `gini`.
     """
-    queries.check_density(p, resolution, key)
+    p, _ = queries.centred(p, resolution, key)
     if p.support.is_discrete:
         raise ValueError(
             "p must be continuous: the counts of a discrete p lie off its Lorenz curve"
         )
     whole = _support_volume(p, support_volume)
     alpha, volume = coverage_curve(p, alpha, resolution=resolution, key=key)
-    whole = host.to_host(whole).reshape(whole.shape + (1,) * alpha.ndim)
-    return LorenzCurve(_rest(volume, whole), alpha)
+    return LorenzCurve(_rest(volume, whole, questions=alpha.ndim), alpha)
 
 
 def gini(
@@ -90,11 +90,10 @@ def gini(
     >>> round(float(gini(dist.Beta(2.0, 2.0))), 3)
     0.25
     """
-    queries.check_density(p, resolution, key)
+    p, _ = queries.centred(p, resolution, key)
     whole = _support_volume(p, support_volume)
     volume = integrated_volume(p, resolution=resolution, key=key)
-    # Counting whole values adds a half to the integrated volume.
-    return _rest(2 * host.to_host(volume) - p.support.is_discrete, whole)
+    return _gini(volume, whole, int(p.support.is_discrete))
 
 
 def decreasing_rearrangement(
@@ -108,7 +107,7 @@ def decreasing_rearrangement(
 
     By default `alpha` rises from 0.001 to 0.999, so the volumes fall along the last axis.
     """
-    queries.check_density(p, resolution, key)
+    p, _ = queries.centred(p, resolution, key)
     alpha = queries.check_alpha(ALPHAS if alpha is None else alpha)
     # The regions' intervals are not used, so they may be any number.
     region, _ = regions(p, alpha, queries.key_data(key), most=1, resolution=resolution)
@@ -133,25 +132,25 @@ def levelling_order(
     True
     """
     require(tolerance, lambda t: (t >= 0) & (t < 1), "tolerance must be at least 0 and below 1")
-    alpha = host.to_host(as_float(ALPHAS if alpha is None else alpha)).ravel()
+    alpha = as_float(ALPHAS if alpha is None else alpha)
     if not alpha.size:
         raise ValueError("alpha must hold at least one value")
-    queries.check_density(p, resolution, key)
-    queries.check_density(other, resolution, key, "other")
+    p, other = queries.checked(p, resolution, key), queries.checked(other, resolution, key, "other")
     if (p.event_shape, p.support.is_discrete) != (other.event_shape, other.support.is_discrete):
         raise ValueError("p and other must have one event_shape, and be both discrete or neither")
     common_shape(p=structure.batch_shape(p), other=structure.batch_shape(other))
     curves = [alpha_volume(d, alpha, resolution=resolution, key=key) for d in (p, other)]
-    xp, (own, others), slack = (
-        host.namespace(curves, tolerance),
-        host.to_host(curves),
-        1 - tolerance,
-    )
-    known = (xp.isnan(own) | xp.isnan(others)).mean(-1) <= MAX_UNRESOLVED
-    below = (own < host.to_host(slack) * others).any(-1)
-    above = (others < host.to_host(slack) * own).any(-1)
+    return _order(curves[0], curves[1], as_float(tolerance), questions=alpha.ndim)
+
+
+@interpreted("questions")
+def _order(own: Array, others: Array, tolerance: Array, *, questions: int) -> Order:
+    axes = tuple(range(-questions, 0))
+    known = (jnp.isnan(own) | jnp.isnan(others)).mean(axes) <= MAX_UNRESOLVED
+    below = (own < (1 - tolerance) * others).any(axes)
+    above = (others < (1 - tolerance) * own).any(axes)
     verdicts = below & ~above, above & ~below, ~below & ~above, below & above
-    return host.to_device(Order(*(known & verdict for verdict in verdicts)))
+    return Order(*(known & verdict for verdict in verdicts))
 
 
 def spread_equivalent(
@@ -169,13 +168,18 @@ def spread_equivalent(
     ).equivalent
 
 
-def _rest(part: Array, whole: Array) -> Array:
+@interpreted()
+def _gini(volume: Array, whole: Array, spacing: int) -> Array:
+    # Counting whole values adds a half to the integrated volume.
+    return _rest(2 * volume - spacing, whole, questions=0)
+
+
+@interpreted("questions")
+def _rest(part: Array, whole: Array, *, questions: int) -> Array:
     """1 − part / whole; NaN if the part is larger than rounding explains, or there is no whole."""
-    xp, (part, whole) = host.namespace(part, whole), host.to_host((part, whole))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rest = 1 - part / whole.astype(part.dtype)
-    known = (rest > -TOLERANCE) & (whole > 0) & (whole < np.inf)
-    return host.to_device(xp.where(known, rest.clip(0), np.nan))
+    whole = whole.reshape(whole.shape + (1,) * questions).astype(part.dtype)
+    known = ((rest := 1 - part / whole) > -TOLERANCE) & (whole > 0) & (whole < jnp.inf)
+    return jnp.where(known, rest.clip(0), jnp.nan)
 
 
 def _support_volume(p: Distribution, given: ArrayLike | None) -> Array:
@@ -183,26 +187,29 @@ def _support_volume(p: Distribution, given: ArrayLike | None) -> Array:
         require(given, lambda v: np.isfinite(v) & (v > 0), "support_volume must be finite and > 0")
         common_shape(p=structure.batch_shape(p), support_volume=np.shape(given))
         return as_float(given)
+    require(whole := _box_volume(p), np.isfinite, UNBOUNDED)
+    return whole
+
+
+@interpreted()
+def _box_volume(p: Distribution) -> Array:
     if isinstance(p, GridDensity):
         # Its ends, far from zero, would round to the same float.
-        offsets = host.to_host(p.offsets)
-        return offsets[..., -1] - offsets[..., 0]
+        return p.offsets[..., -1] - p.offsets[..., 0]
     low, high = _bounds(p)
-    sides = host.to_host(as_float(high - low + p.support.is_discrete))
-    require(sides, np.isfinite, UNBOUNDED)
-    return sides.prod(tuple(range(-len(p.event_shape), 0)))
+    return as_float(high - low + p.support.is_discrete).prod(tuple(range(-len(p.event_shape), 0)))
 
 
 def _bounds(p: Distribution) -> tuple[Array, Array]:
     """The corners of the box around p's support, each of shape batch + event."""
-    p, xp = structure.unwrapped(p), host.namespace(p)
+    p = structure.unwrapped(p)
     # A mixture declares the support of its components, or that of the first.
-    if isinstance(p, STACKED_MIXTURES):
+    if is_stacked(p):
         low, high = _bounds(p.component_distribution)
         return low.min(-1 - len(p.event_shape)), high.max(-1 - len(p.event_shape))
-    if isinstance(p, dist.MixtureGeneral):
+    if is_listed(p):
         lows, highs = zip(*map(_bounds, p.component_distributions), strict=True)
-        return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
+        return reduce(jnp.minimum, lows), reduce(jnp.maximum, highs)
     if isinstance(p, dist.Independent):
         return _bounds(p.base_dist)
     support = getattr(p.support, "base_constraint", p.support)
@@ -211,4 +218,6 @@ def _bounds(p: Distribution) -> tuple[Array, Array]:
     if not (hasattr(support, "lower_bound") and hasattr(support, "upper_bound")):
         raise ValueError(UNBOUNDED)
     shape = structure.batch_shape(p) + p.event_shape
-    return xp.broadcast_to(support.lower_bound, shape), xp.broadcast_to(support.upper_bound, shape)
+    return jnp.broadcast_to(support.lower_bound, shape), jnp.broadcast_to(
+        support.upper_bound, shape
+    )

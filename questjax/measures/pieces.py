@@ -110,7 +110,7 @@ def _penalty(alpha: Array, shared: Array, cap: Array) -> Array:
     return jnp.where(shared > 0, clip((1 - alpha) / jnp.where(shared > 0, shared, 1), 1, cap), cap)
 
 
-def estimates(before: Node, low: Node, new: Node, high: Node, cap: Array, grain: Any) -> Estimate:
+def estimates(before: Node, low: Node, new: Node, high: Node, cap: Array, spacing: Any) -> Estimate:
     """The rough integrals over the two pieces beside a `new` node, and their errors.
 
     If the slope of S changes by `bend` at the node, S may be off its chord by bend · width / 8 on
@@ -139,7 +139,7 @@ def estimates(before: Node, low: Node, new: Node, high: Node, cap: Array, grain:
         missed = jnp.where(high.shared > 0, missed, jnp.inf)
         error, closest = jnp.minimum(missed, MISJUDGED * jnp.abs(extent)), CLOSEST
     else:
-        values = jnp.maximum((low.volume - high.volume) / grain, 1)
+        values = jnp.maximum((low.volume - high.volume) / spacing, 1)
         missed += STAIR * per_mass * (nodes[1].alpha - nodes[0].alpha) / values
         error = jnp.where(high.shared > 0, missed, MISJUDGED_STEP * jnp.abs(extent))
         closest = CLOSEST_STEPS

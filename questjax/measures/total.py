@@ -11,21 +11,17 @@ from numpyro.distributions import Distribution
 
 from questjax.cells import kinds
 from questjax.cells.partition import Pair, Partition
-from questjax.densities import structure
-from questjax.densities.arguments import as_float, common_shape, require
+from questjax.densities import centring, mixtures, structure
+from questjax.densities.arguments import common_shape, require
 from questjax.measures import penalty
 from questjax.measures.divergences import AFFINITIES, Divergence
 from questjax.regions import overlap, queries, volumes
-from questjax.runtime import host
-from questjax.runtime.batching import Rows
-from questjax.runtime.tangents import rough_derivative
+from questjax.runtime import Rows, as_float, pipeline
 
 T = TypeVar("T")
 
 # Two densities' cells, and those that they have in common, take this many times the larger's room.
 PAIR_COPIES = 4
-# Up to this cap, enough points lie where two regions part to give the integral's derivative.
-SMOOTH_PENALTY = 20
 
 
 def total_uncertainty(
@@ -47,7 +43,7 @@ def total_uncertainty(
     >>> round(float(total_uncertainty(dist.Uniform(0.0, 1.0), dist.Uniform(0.5, 1.5), 0.1)), 3)
     1.8
     """
-    check_pair(truth, predictive, "predictive", resolution, key)
+    truth, predictive = checked_pair(truth, predictive, "predictive", resolution, key)
     alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)
     key = queries.key_data(key)
     return _local(truth, predictive, alpha, cap, key, divergence=divergence, resolution=resolution)
@@ -66,21 +62,9 @@ def integrated_total_uncertainty(
 
     Without a cap on the penalty it is infinite whenever the two modes differ.
     """
-    check_pair(truth, predictive, "predictive", resolution, key)
+    truth, predictive = checked_pair(truth, predictive, "predictive", resolution, key)
     cap, key = check_penalty(divergence, max_penalty), queries.key_data(key)
-    total = _integrated(truth, predictive, cap, key, divergence=divergence, resolution=resolution)
-    return with_caveat(total, truth, max_penalty)
-
-
-def with_caveat(total: Array, p: Distribution, max_penalty: Any) -> Array:
-    """An integrated `total` of densities like `p`, which warns if its derivative is rough."""
-    if not p.event_shape or (not host.is_traced(max_penalty) and max_penalty <= SMOOTH_PENALTY):
-        return total
-    return rough_derivative(
-        total,
-        "in several dimensions, the derivative of the integrated total rests on a few points and "
-        f"may be off by a third or more: set max_penalty to a number up to {SMOOTH_PENALTY}",
-    )
+    return _integrated(truth, predictive, cap, key, divergence=divergence, resolution=resolution)
 
 
 def check_penalty(divergence: str, max_penalty: ArrayLike) -> Array:
@@ -92,16 +76,21 @@ def check_penalty(divergence: str, max_penalty: ArrayLike) -> Array:
     return as_float(max_penalty)
 
 
-def check_pair(truth: Any, other: Any, name: str, resolution: float, key: Array | None) -> None:
-    queries.check_density(truth, resolution, key, "truth")
-    queries.check_density(other, resolution, key, name)
+def checked_pair(
+    truth: Any, other: Any, name: str, resolution: float, key: Array | None
+) -> tuple[Distribution, Distribution]:
+    """Two densities that can be compared, both moved to where float32 can hold them."""
+    truth = queries.checked(truth, resolution, key, "truth")
+    other = queries.checked(other, resolution, key, name)
     if truth.event_shape != other.event_shape:
         raise ValueError(
             f"truth and {name} differ in event shape: {truth.event_shape}, {other.event_shape}"
         )
     if structure.is_discrete(truth) != structure.is_discrete(other):
         raise ValueError(f"truth and {name} must be both discrete or both continuous")
-    queries.check_bounds(truth, other)
+    common_shape(**{"truth": structure.batch_shape(truth), name: structure.batch_shape(other)})
+    other, truth, _ = centring.centred(*map(queries.with_fixed_bounds, (other, truth)))
+    return truth, other
 
 
 def _ask(
@@ -115,19 +104,18 @@ def _ask(
     """`question(rows, p, q, pair, *args)` for every row of the two densities."""
 
     def work(rows: Rows, truth: Distribution, predictive: Distribution, key: Any, *args: Any) -> T:
-        accuracy = queries.accuracy(rows, resolution)
-        p, q = (kinds.partition(each, rows, accuracy, key) for each in (truth, predictive))
+        accuracy = queries.accuracy(rows, resolution)._replace(ranked=True)
+        both = (mixtures.padded(each, rows) for each in (truth, predictive))
+        p, q = (kinds.partition(each, rows, accuracy, key) for each in both)
         return question(rows, p, q, overlap.paired(p, q), *args)
 
-    shape = common_shape(
-        truth=structure.batch_shape(truth), predictive=structure.batch_shape(predictive)
-    )
-    chunk = min(kinds.chunk_size(each, resolution, PAIR_COPIES) for each in (truth, predictive))
+    shape = np.broadcast_shapes(*map(structure.batch_shape, (truth, predictive)))
+    size = kinds.row_size(truth, predictive, resolution=resolution, copies=PAIR_COPIES)
     shared = (queries.for_all_rows(a, shape) for a in (key, *args))
-    return queries.map_densities(work, shape, truth, predictive, *shared, chunk=chunk)
+    return queries.over_densities(work, shape, truth, predictive, *shared, size=size)
 
 
-@queries.staged("divergence", "resolution")
+@pipeline("divergence", "resolution")
 def _local(
     truth: Distribution,
     predictive: Distribution,
@@ -147,7 +135,7 @@ def _local(
     return _ask(question, truth, predictive, alpha, cap, resolution=resolution, key=key)
 
 
-@queries.staged("divergence", "resolution")
+@pipeline("divergence", "resolution")
 def _integrated(
     truth: Distribution,
     predictive: Distribution,
@@ -159,7 +147,7 @@ def _integrated(
 ) -> Array:
     def question(rows: Rows, p: Partition, q: Partition, pair: Pair, cap: Array) -> Array:
         area = volumes.area(p, resolution)
-        return penalty.integrated(p, q, pair, area, cap, **settings)[1]
+        return penalty.integrated(p, q, pair, area, cap, **settings)
 
     settings: dict[str, Any] = {"divergence": divergence, "resolution": resolution}
     return _ask(question, truth, predictive, cap, resolution=resolution, key=key)

@@ -1,17 +1,17 @@
 """How far a predicted mode can be trusted, with no true density at hand. Not from the paper."""
 
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
-from questjax.cells import atom
-from questjax.densities.arguments import as_float
-from questjax.densities.predictive import member_shape
-from questjax.regions import queries
+from questjax.densities import mixtures, structure
+from questjax.densities.ensemble import Ensemble
+from questjax.densities.mixtures import Mixture
+from questjax.measures.members import checked_members
 from questjax.regions.hdr import regions
 from questjax.regions.levels import hdr_level
 from questjax.regions.modes import mode
-from questjax.runtime import host
+from questjax.runtime import as_float, interpreted, pipeline
 
 # The core is the region that holds a fifth of the mass. It is small enough to describe the highest
 # peak alone, and large enough that a pole or a needle of little mass does not decide it.
@@ -21,7 +21,7 @@ CORE_ALPHA = 0.8
 LEVEL_POWER = 2
 
 
-def mode_risk(members: Distribution) -> Float[Array, "*batch"]:
+def mode_risk(members: Distribution | Ensemble) -> Float[Array, "*batch"]:
     """Our recommended score for the mode of the predictive: the lower, the more trustworthy.
 
     It is 1 / (t · ℓ²), a volume. Here t is the threshold of the predictive's 20 % region, so 1 / t
@@ -35,16 +35,19 @@ def mode_risk(members: Distribution) -> Float[Array, "*batch"]:
     >>> [round(float(mode_risk(dist.Normal(loc, 1.0))), 1) for loc in (agreeing, split)]
     [2.6, 20.7]
     """
-    member_shape(members)
-    return _mode_risk(members)
+    return _mode_risk(checked_members(members)[0])
 
 
-@queries.staged()
-def _mode_risk(members: Distribution) -> Array:
-    xp, predictive = host.namespace(members), atom.mixture(members)
-    peak = xp.expand_dims(host.to_host(mode(predictive)), -1 - len(members.event_shape))
-    level = host.to_host(hdr_level(members, peak)).mean(-1)
+@pipeline()
+def _mode_risk(predictive: Mixture) -> Array:
+    peak, axis = mode(predictive), len(structure.batch_shape(predictive))
+    levels = hdr_level(predictive.component_distribution, peak[(slice(None),) * axis + (None,)])
     core, _ = regions(predictive, as_float(CORE_ALPHA), None, most=8, resolution=1.0)
-    threshold = host.to_host(core.threshold)
+    return _risk(core.threshold, levels, mixtures.weights_of(predictive))
+
+
+@interpreted()
+def _risk(threshold: Array, levels: Array, weights: Array) -> Array:
+    level = mixtures.average(levels, weights.astype(levels.dtype))
     # A peak of no width is the limit of ever narrower members.
-    return xp.where(threshold == np.inf, 0, 1 / (threshold * level**LEVEL_POWER))
+    return jnp.where(threshold == jnp.inf, 0, 1 / (threshold * level**LEVEL_POWER))

@@ -1,35 +1,43 @@
-"""All twelve measures of an ensemble in one pass."""
+"""The twelve measures of an ensemble. With p the truth, p̂ the predictive and q the density of θ:
 
+                aleatoric       epistemic       total
+    variance    Var p           |E p − E p̂|²    their sum
+    entropy     h(p)            KL(p ‖ p̂)       their sum
+    local       V_α(p)          V_α(q)          V_α(p) / agreement of p and p̂
+    integrated  ∫ V_α(p) dα     ∫ V_α(q) dα     ∫ V_α(p) / agreement dα
+
+`with_truth` has the entries that need the cells of p. In `without_truth` the members stand in.
+"""
+
+from collections.abc import Iterable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from questjax.cells import atom, kinds, space
-from questjax.cells.partition import Pair, Partition
+from questjax.cells import kinds
 from questjax.densities import mixtures, structure
-from questjax.densities.arguments import as_float, common_shape, require
-from questjax.densities.predictive import member_shape
-from questjax.densities.structure import Shape
-from questjax.measures import baselines, epistemic, moments, penalty
+from questjax.densities.arguments import common_shape, require
+from questjax.densities.ensemble import Ensemble, as_ensemble
+from questjax.densities.mixtures import Mixture
+from questjax.measures import epistemic, moments, thinning, with_truth, without_truth
 from questjax.measures import theta as thetas
 from questjax.measures.divergences import Divergence
-from questjax.measures.members import over_members
-from questjax.measures.total import PAIR_COPIES, check_pair, check_penalty, with_caveat
-from questjax.regions import overlap, queries, volumes
-from questjax.runtime import host
-from questjax.runtime.batching import Rows, rounded_up
+from questjax.measures.members import checked_members, count_of
+from questjax.measures.settings import FAMILIES, MEASURES, PARTS, Settings, named
+from questjax.measures.theta import Description
+from questjax.measures.total import PAIR_COPIES, check_penalty
+from questjax.measures.volume import alpha_volume, integrated_volume
+from questjax.regions import queries
+from questjax.runtime import Rows, Shape, interpreted, pipeline
 
-# The twelve measures are wanted to three figures, not four, so they take this share of the usual
-# resolution.
-RESOLUTION = 0.5
-MAX_PENALTY = 1e3
-# Members in a chunk, if their moments are finite and in closed form. A plain call fills it up.
-CLOSED_CHUNK, TRACED_CLOSED_CHUNK = 1 << 14, 1 << 20
+OF_Q = "local.epistemic", "integrated.epistemic"
+OF_CELLS = "entropy", "local.aleatoric", "local.total", "integrated.aleatoric", "integrated.total"
 
 
 class Decomposition(NamedTuple):
@@ -47,212 +55,139 @@ class Uncertainty(NamedTuple):
     integrated: Decomposition
 
 
-class OfTruth(NamedTuple):
-    """What depends on the truth's cells."""
-
-    entropy: Array
-    volume: Array
-    total: Array
-    integrated_volume: Array
-    integrated_total: Array
-
-
-class Settings(NamedTuple):
-    divergence: str = "tv"
-    resolution: float = 1.0
-    integrals: bool = True
-
-
 def uncertainty(
-    members: Distribution,
+    members: Distribution | Ensemble,
     truth: Distribution | None = None,
     *,
     alpha: ArrayLike = 0.1,
+    measures: Iterable[str] | None = None,
     theta: ArrayLike | None = None,
     divergence: Divergence = "tv",
-    max_penalty: ArrayLike = MAX_PENALTY,
+    max_penalty: ArrayLike = 1e3,
     resolution: float = 1.0,
 ) -> Uncertainty:
-    """The twelve measures of `members`, which lie on the last batch axis.
+    """The twelve measures of `members`: an `Ensemble`, or a distribution's last batch axis.
 
-    With no `truth`, each member is the truth in turn, and the results are averaged. `theta`, of
-    shape (..., member, coordinate), replaces each member's mean and log standard deviation as its
-    point in the second-order distribution. The local measures have shape batch + alpha. Members
-    may be over vectors of two or three coordinates, whose variances are traces. Under `jit`, a
-    measure that is not used is not computed.
+    With no `truth` the members stand in for it, and a total is their mean volume over their mean
+    agreement with the predictive. `measures` lists those to compute, such as "variance" or
+    "local.total"; the others are None. `theta`, of shape (..., member, coordinate), replaces each
+    member's point in the second-order distribution. The local measures have shape batch + alpha.
 
     >>> import numpyro.distributions as dist
     >>> members = dist.Normal(np.array([0.0, 0.1, 0.3]), np.array([1.0, 1.2, 0.9]))
     >>> round(float(uncertainty(members).local.aleatoric), 2)
     3.4
     """
-    return _checked(members, truth, alpha, theta, max_penalty, Settings(divergence, resolution))
+    ensemble, settings = as_ensemble(members), Settings(named(measures), divergence, resolution)
+    mixture, truth = checked_members(ensemble, truth, resolution)
+    alpha, cap = queries.check_alpha(alpha), check_penalty(divergence, max_penalty)
+    theta = None if theta is None else _checked_theta(theta, ensemble.batch_shape)
+    shape = common_shape(
+        members=ensemble.batch_shape[:-1],
+        truth=() if truth is None else structure.batch_shape(truth),
+        theta=() if theta is None else theta.shape[:-2],
+    )
+
+    found: dict[str, Any] = dict.fromkeys(MEASURES)
+    if ensemble.q is not None and theta is None:
+        options: Any = {"resolution": resolution, "key": ensemble._key}
+        table = {
+            "local.epistemic": lambda: _for_rows(
+                alpha_volume(ensemble.q, alpha, **options), shape + alpha.shape
+            ),
+            "integrated.epistemic": lambda: _for_rows(
+                integrated_volume(ensemble.q, **options), shape
+            ),
+        }
+        found |= settings.chosen(table)
+        settings = settings._replace(measures=tuple(m for m in settings.measures if m not in OF_Q))
+    found |= _uncertainty(mixture, truth, alpha, cap, theta, shape=shape, settings=settings)
+    return Uncertainty(*(Decomposition(*(found[f"{f}.{p}"] for p in PARTS)) for f in FAMILIES))
 
 
-def without_integrals(
-    members: Distribution, truth: Distribution | None = None, *, alpha: ArrayLike = 0.1
-) -> Uncertainty:
-    """In half the time, with NaN for the integrated aleatoric and total measures."""
-    return _checked(members, truth, alpha, None, MAX_PENALTY, Settings(integrals=False))
-
-
-def _checked(
-    members: Any, truth: Any, alpha: Any, theta: Any, max_penalty: Any, settings: Settings
-) -> Uncertainty:
-    shape, resolution = member_shape(members), settings.resolution
-    queries.check_density(members, resolution, "refused below", "members")
-    if space.is_monte_carlo(members):
-        raise ValueError(
-            f"members has {space.dimension(members)} dimensions, and uncertainty takes at most "
-            f"{space.MOST_LATTICE_DIMENSIONS}: measure some of the coordinates, or use "
-            "alpha_volume and total_uncertainty, which give Monte Carlo estimates with a key"
-        )
-    if truth is None:
-        queries.check_bounds(members)
-    else:
-        check_pair(truth, members, "members", resolution, None)
-        common_shape(truth=structure.batch_shape(truth), members=shape[:-1])
-    if theta is not None:
-        require(theta, np.isfinite, "theta must be finite")
-        theta = as_float(theta)
-        if (
-            theta.shape[-2:-1] != shape[-1:]
-            or not 1 <= theta.shape[-1] <= epistemic.MOST_COORDINATES
-        ):
-            raise ValueError(
-                f"theta must have shape (..., {shape[-1]}, coordinates), not {theta.shape}; for "
-                f"more than {epistemic.MOST_COORDINATES} coordinates use posterior_volume"
-            )
-        common_shape(theta=theta.shape[:-2], members=shape[:-1])
-    alpha, cap = queries.check_alpha(alpha), check_penalty(settings.divergence, max_penalty)
-    found = _uncertainty(members, truth, alpha, theta, cap, settings=settings)
-    total = with_caveat(found.integrated.total, members, max_penalty)
-    return found._replace(integrated=found.integrated._replace(total=total))
-
-
-@queries.staged("settings")
+@pipeline("shape", "settings")
 def _uncertainty(
-    members: Distribution,
-    truth: Distribution | None,
+    members: Mixture,
+    truth: Any,
     alpha: Array,
-    theta: Array | None,
     cap: Array,
+    theta: Any,
     *,
+    shape: Shape,
     settings: Settings,
-) -> Uncertainty:
-    shape = np.broadcast_shapes(
-        structure.batch_shape(members)[:-1],
-        () if truth is None else structure.batch_shape(truth),
-        () if theta is None else theta.shape[:-2],
-    )
+) -> dict[str, Array]:
     alpha, cap = queries.for_all_rows(alpha, shape), queries.for_all_rows(cap, shape)
-    found, information = _first_order(members, truth, alpha, cap, shape, settings)
-    variance, error, spread, integrated_spread = second_order(
-        members, truth, alpha, theta, shape, settings.resolution
-    )
-    variance, error = (a.astype(information.dtype) for a in (variance, error))
-    return Uncertainty(
-        variance=Decomposition(variance, error, variance + error),
-        entropy=Decomposition(found.entropy, information, found.entropy + information),
-        local=Decomposition(found.volume, spread, found.total),
-        integrated=Decomposition(
-            found.integrated_volume, integrated_spread, found.integrated_total
-        ),
-    )
+    found: dict[str, Array] = {}
+    resolution = settings.resolution
+    described = cache(lambda: thetas.described(members, shape, resolution))
 
+    if settings.wants("variance"):
+        true = None if truth is None else _moments(truth, shape, resolution)
+        found |= _variances(described(), true, is_circular=structure.is_circular(members))
 
-def _first_order(
-    members: Distribution, truth: Any, alpha: Array, cap: Array, shape: Shape, settings: Settings
-) -> tuple[OfTruth, Array]:
-    """What the truth and the predictive give, and the divergence of the one from the other."""
-    settings = settings._replace(resolution=RESOLUTION * settings.resolution)
-
-    def cells(p: Distribution, rows: Rows, alpha: Array, moment: float = 1.0) -> Partition:
-        accuracy = queries.accuracy(rows, settings.resolution, alpha)
-        return kinds.partition(p, rows, accuracy._replace(moment=moment))
-
-    def as_truth(rows: Rows, member: Distribution, context: Any) -> OfTruth:
-        q, (alpha, cap) = context
-        p = cells(member := mixtures.padded(member, rows), rows, alpha)
-        return _of_truth(rows, member, p, q, overlap.paired(p, q), alpha, cap, settings)
-
-    def work(rows: Rows, members: Distribution, truth: Any, alpha: Array, cap: Array) -> Any:
-        predictive = mixtures.padded(atom.mixture(members), rows)
-        q = cells(predictive, rows, alpha)
-        if truth is not None:
-            # A divergence from a lighter tail grows as a variance does. All else needs only a mean.
-            pair = overlap.paired(p := cells(truth, rows, alpha, moment=2.0), q)
-            divergence = baselines.kullback_leibler(truth, predictive, p, q, pair)
-            return _of_truth(rows, truth, p, q, pair, alpha, cap, settings), divergence
-        each = over_members(as_truth, members, rows, settings.resolution, (q, (alpha, cap)))
-        found, xp = jax.tree.map(_mean, each), host.namespace(each)
-        mutual_information = host.to_host(baselines.entropy(predictive, q)) - found.entropy
-        return found, xp.maximum(mutual_information, 0)
-
-    densities = atom.mixture(members), members if truth is None else truth
-    chunk = min(kinds.chunk_size(p, settings.resolution, PAIR_COPIES) for p in densities)
-    own = (structure.batch_shape(members)[-1:],)
-    return queries.map_densities(work, shape, members, truth, alpha, cap, chunk=chunk, own=own)
-
-
-def _of_truth(
-    rows: Rows,
-    truth: Distribution,
-    p: Partition,
-    q: Partition,
-    pair: Pair,
-    alpha: Array,
-    cap: Array,
-    settings: Settings,
-) -> OfTruth:
-    divergence, resolution, integrals = settings
-    integrated: Any = [np.full(rows.shape, np.nan, rows.dtype)] * 2
-    if integrals:
-        area = volumes.area(p, resolution)
-        integrated = penalty.integrated(
-            p, q, pair, area, cap, divergence=divergence, resolution=resolution
+    if settings.wants(*OF_Q):
+        weights = mixtures.weights_of(members)
+        points = described().theta if theta is None else thetas.given(theta, weights, shape=shape)
+        weights = (
+            None if members.weights is None else _for_rows(weights, shape + weights.shape[-1:])
         )
-    local = queries.each(
-        lambda a: penalty.local(p, q, pair, a, cap, divergence, resolution), rows, alpha
-    )
-    return OfTruth(baselines.entropy(truth, p), *local, *integrated)
+        found |= zip(OF_Q, epistemic.volumes_of(points, weights, alpha, resolution), strict=True)
+
+    if settings.wants(*OF_CELLS):
+        work: Any
+        if truth is not None:
+            work, other, given = with_truth.measures, truth, truth
+        else:
+            count, other = count_of(members), members.component_distribution
+            is_thinned = thinning.kept(count, resolution) < count and structure.is_divisible(
+                members
+            )
+            work, given = without_truth.measures, _points(described()) if is_thinned else None
+        size = kinds.row_size(members, other, resolution=settings.coarse, copies=PAIR_COPIES)
+        work = partial(work, settings=settings)
+        found |= queries.over_densities(work, shape, members, given, alpha, cap, size=size)
+
+    return {name: found[name] for name in settings.measures}
 
 
-def second_order(
-    members: Distribution, truth: Any, alpha: Array, theta: Any, shape: Shape, resolution: float
-) -> tuple[Array, ...]:
-    """The aleatoric and epistemic variances, and the local and integrated volumes of q over θ."""
-
-    def work(rows: Rows, members: Distribution, truth: Distribution | None) -> Any:
-        found, points = thetas.described(members, rows, resolution)
-        if truth is None:
-            scatter = (found.mean - found.mean[..., :1, :]).var(-2).sum(-1)
-            return found.variance.mean(-1), scatter, points
-        true = host.to_host(moments.of(truth, rows, resolution))
-        error = (found.mean - true.mean[..., None, :]).mean(-2)
-        return true.variance, (error**2).sum(-1), points
-
-    *_, count = structure.batch_shape(members)
-    densities = [members] if truth is None else [members, truth]
-    if all(moments.are_closed(p, finite=True) for p in densities):
-        most = CLOSED_CHUNK if host.is_plain(()) else TRACED_CLOSED_CHUNK
-        chunk = max(most // rounded_up(count), 1)
-    else:
-        chunk = min(kinds.chunk_size(p, resolution) for p in [atom.mixture(members), *densities])
-    *variances, points = queries.map_densities(
-        work, shape, members, truth, chunk=chunk, own=((count,),)
-    )
-    xp, points = host.namespace(points), points if theta is None else thetas.given(theta)
-    values, noise = points.values, points.noise
-    points = thetas.Theta(
-        xp.broadcast_to(values, shape + values.shape[-2:]),
-        xp.broadcast_to(noise, shape + noise.shape[-1:]),
-    )
-    variances = [xp.broadcast_to(a, shape) for a in variances]
-    return *variances, *epistemic.volumes_of(points, alpha, resolution)
+@interpreted("is_circular")
+def _variances(members: Description, truth: Any, *, is_circular: bool) -> dict[str, Array]:
+    aleatoric, epistemic = members.within, members.between
+    if truth is not None:
+        error = (
+            moments.wrapped(members.mean - truth.mean) if is_circular else members.mean - truth.mean
+        )
+        aleatoric, epistemic = truth.variance.astype(error.dtype), (error**2).sum(-1)
+    parts = aleatoric, epistemic, aleatoric + epistemic
+    return {f"variance.{part}": value for part, value in zip(PARTS, parts, strict=True)}
 
 
-def _mean(values: Array) -> Array:
-    """Over the members. NumPy's sum over a first axis would drift in float32."""
-    dtype = np.float64 if isinstance(values, np.ndarray) else None
-    return values.mean(0, dtype).astype(values.dtype)
+def _moments(truth: Distribution, shape: Shape, resolution: float) -> moments.Moments:
+    def work(rows: Rows, truth: Distribution) -> moments.Moments:
+        return moments.of(mixtures.padded(truth, rows), rows, resolution)
+
+    size = kinds.row_size(truth, resolution=resolution)
+    return queries.over_densities(work, shape, truth, size=size)
+
+
+@interpreted()
+def _points(members: Description) -> Array:
+    """What thinning goes by: θ, the spread that volumes grow with, and the shape."""
+    spread = jnp.sqrt(members.variances).prod(-1, keepdims=True)
+    return jnp.concatenate([members.theta.values, spread, members.shapes], -1)
+
+
+@interpreted("shape")
+def _for_rows(value: Array, shape: Shape) -> Array:
+    return jnp.broadcast_to(value, shape)
+
+
+def _checked_theta(theta: ArrayLike, shape: Shape) -> Array:
+    require(theta, np.isfinite, "theta must be finite")
+    theta = thetas.checked(theta)
+    if theta.shape[-2:-1] != shape[-1:] or not 1 <= theta.shape[-1] <= epistemic.MOST_COORDINATES:
+        raise ValueError(
+            f"theta must have shape (..., {shape[-1]}, coordinates), not {theta.shape}; for "
+            f"more than {epistemic.MOST_COORDINATES} coordinates use posterior_volume"
+        )
+    return theta

@@ -10,9 +10,9 @@ from numpyro.distributions import Distribution
 
 from questjax.cells.partition import Partition
 from questjax.densities import structure
-from questjax.densities.arguments import as_float, require
-from questjax.regions import queries, search, volumes
-from questjax.runtime.batching import Rows
+from questjax.densities.arguments import require
+from questjax.regions import queries, volumes
+from questjax.runtime import Rows, as_float, pipeline
 
 
 class CoverageCurve(NamedTuple):
@@ -34,7 +34,7 @@ def alpha_volume(
     >>> round(float(alpha_volume(dist.Normal(0.0, 1.0), 0.05)), 3)
     3.92
     """
-    queries.check_density(p, resolution, key)
+    p, _ = queries.centred(p, resolution, key)
     return _alpha_volume(
         p, queries.check_alpha(alpha), queries.key_data(key), resolution=resolution
     )
@@ -61,27 +61,23 @@ def integrated_volume(
     >>> round(float(integrated_volume(dist.Beta(2.0, 2.0))), 3)
     0.375
     """
-    queries.check_density(p, resolution, key)
+    p, _ = queries.centred(p, resolution, key)
     require(trim, lambda t: (t >= 0) & (t < 1), "trim must be at least 0 and below 1")
     if np.ndim(trim):
         raise ValueError(f"trim must be one number; its shape is {np.shape(trim)}")
     return _integrated_volume(p, as_float(trim), queries.key_data(key), resolution=resolution)
 
 
-@queries.staged("resolution")
+@pipeline("resolution")
 def _alpha_volume(p: Distribution, alpha: Array, key: Any, *, resolution: float) -> Array:
     def question(rows: Rows, partition: Partition, alpha: Array) -> Array:
-        def answer(alpha: Array) -> Array:
-            solution = search.solve(partition, alpha, search.tolerance_at(resolution))
-            return volumes.volume(partition, alpha, solution)
-
-        return queries.each(answer, rows, alpha)
+        return queries.each(lambda alpha: volumes.at(partition, alpha, resolution), rows, alpha)
 
     alpha = queries.for_all_rows(alpha, structure.batch_shape(p))
     return queries.ask(question, p, alpha, resolution=resolution, key=key)
 
 
-@queries.staged("resolution")
+@pipeline("resolution")
 def _integrated_volume(p: Distribution, trim: Array, key: Any, *, resolution: float) -> Array:
     def question(rows: Rows, partition: Partition, trim: Array) -> Array:
         return volumes.integrated_volume(partition, volumes.area(partition, resolution, trim), trim)

@@ -7,7 +7,7 @@ from numpyro.distributions import Distribution
 
 from questjax.densities import structure
 from questjax.models.units import Split
-from questjax.runtime import rowwise
+from questjax.runtime import over_shared
 
 D = TypeVar("D", bound=Distribution)
 
@@ -25,5 +25,5 @@ def room_for(rows: int, least: int, per_doubling: int) -> int:
 
 def members_at(members: Callable[[Any, Split], D], fitted: Any, x: Split) -> D:
     """`members(fitted, x)`, by one program for any number of rows."""
-    found = rowwise(members, fitted, x)
+    found = over_shared(members, fitted, x)
     return structure.relabelled(found, (len(x.rounded), *found.batch_shape[1:]))

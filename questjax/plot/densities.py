@@ -9,7 +9,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from questjax.densities import centring
+from questjax.densities.atoms import has_atoms, split
+from questjax.densities.ensemble import Ensemble, predictive
 from questjax.densities.evaluation import log_density
+from questjax.densities.foreign import as_distribution
 from questjax.measures.volume import coverage_curve
 from questjax.plot.lines import curves
 from questjax.plot.style import BLACK, axes, labelled, region_name, shades
@@ -34,11 +38,14 @@ def density(
     title: str = "",
     ax: Axes | None = None,
 ) -> Axes:
-    """One density in one dimension, with its region shaded for each `alpha`."""
-    _check_single("p", p, event_shape=())
+    """One density in one dimension, with its region shaded for each `alpha`.
+
+    An atom is a stem, marked with its mass. An `Ensemble` stands for its predictive.
+    """
+    p, _, centre = centring.centred(_single("p", p, event_shape=()))
     alphas = np.sort(np.ravel(alpha))
     regions = hdr(p, np.append(alphas, GUIDES), max_intervals=MAX_PIECES)
-    thresholds = _checked(regions.threshold[: len(alphas)])
+    _checked(regions.threshold[0])
     pieces = [ends[~np.isnan(ends[:, 0])] for ends in np.asarray(regions.intervals, float)]
     low, high = view(pieces[0], np.concatenate(pieces))
     if discrete := p.support.is_discrete:
@@ -48,7 +55,10 @@ def density(
         spans = np.concatenate(pieces)
         spans = np.concatenate([spans, 2 * spans - spans[:, ::-1], [[low, high]]])
         y = np.unique(np.linspace(spans[:, 0], spans[:, 1], POINTS).clip(low, high))
-    height = np.exp(_log_density(p, y))
+    parts, offset = split(p) if has_atoms(p) else None, 0.0 if centre is None else float(centre)
+    height = np.exp(_log_density(p if parts is None else parts.continuous, y))
+    height *= 1.0 if parts is None else float(parts.rest)
+    y, pieces = y + offset, [ends + offset for ends in pieces]
 
     ax = axes(ax)
     if discrete:
@@ -63,8 +73,15 @@ def density(
         else:
             ax.fill_between(y, height, where=inside, **style)
     peak = np.max(height, where=np.isfinite(height), initial=0)
-    typical = max(thresholds.max(), float(regions.threshold[len(alphas)]))
-    ax.set_ylim(0, 1.08 * peak if peak < MAX_PEAK * typical else 3 * typical)
+    thresholds = np.asarray(regions.threshold, float)[: len(alphas) + 1]
+    typical = thresholds[np.isfinite(thresholds)].max()
+    top = 1.08 * peak if peak < MAX_PEAK * typical else 3 * typical
+    if parts is not None:
+        for place in np.unique(np.asarray(parts.positions)[np.asarray(parts.masses) > 0]):
+            ax.plot([place + offset] * 2, [0, top], color=BLACK, marker="o", markevery=[1])
+            ax.annotate(f"  {float(parts.mass_at(place)):.0%}", (place + offset, top), va="center")
+        top *= 1.08
+    ax.set_ylim(0, top)
     return labelled(ax, xlabel, "probability" if discrete else "density", title)
 
 
@@ -78,7 +95,7 @@ def contours(
     ax: Axes | None = None,
 ) -> Axes:
     """The regions of one density in two dimensions, one for each `alpha`."""
-    _check_single("p", p, event_shape=(2,))
+    p = _single("p", p, event_shape=(2,))
     alphas = np.sort(np.ravel(alpha))
     # A little lower, so that a plateau at the threshold falls inside.
     levels = np.log(_checked(hdr(p, alphas).threshold)) - 1e-3
@@ -98,8 +115,7 @@ def coverage_curves(
         raise ValueError("densities must name at least one distribution")
     volumes = {}
     for name, p in densities.items():
-        _check_single(f"densities[{name!r}]", p)
-        alpha, volumes[name] = coverage_curve(p)
+        alpha, volumes[name] = coverage_curve(_single(f"densities[{name!r}]", p))
         if np.isnan(volumes[name]).all():
             raise ValueError(f"densities[{name!r}] is not resolved: its volumes are NaN")
     ax = curves(alpha, volumes, xlabel="α, the mass outside", ylabel="volume", title=title, ax=ax)
@@ -135,13 +151,13 @@ def view(shown: np.ndarray, known: np.ndarray) -> tuple[float, float]:
     return low - (high - low) / 10, high + (high - low) / 10
 
 
-def _check_single(name: str, p: Distribution, event_shape: tuple[int, ...] | None = None) -> None:
-    if not isinstance(p, Distribution):
-        raise ValueError(f"{name} must be a NumPyro distribution, not {type(p).__name__}")
+def _single(name: str, p: Any, event_shape: tuple[int, ...] | None = None) -> Distribution:
+    p = predictive(p) if isinstance(p, Ensemble) else as_distribution(p, name)
     if p.batch_shape:
         raise ValueError(f"{name} must be one density; its batch_shape is {p.batch_shape}")
     if event_shape not in (None, p.event_shape):
         raise ValueError(f"{name} must have event_shape {event_shape}, not {p.event_shape}")
+    return p
 
 
 def _checked(thresholds: ArrayLike) -> np.ndarray:

@@ -13,8 +13,7 @@ from jax import Array
 
 from questjax.cells.base import clip
 from questjax.cells.partition import Partition
-from questjax.runtime import loops
-from questjax.runtime.stacks import Stack
+from questjax.runtime import Stack, loops
 
 # Levels this close are one plateau, or the tip of a peak.
 TIE = 1e-10
@@ -85,15 +84,17 @@ class Bracket(NamedTuple):
         far = high.level - slope * rise(alpha, high.alpha)
         return jnp.where(width > WIDE, far, self.at(alpha).level)
 
-    def area(self, grain: Array | float) -> Array:
+    def area(self, spacing: Array | float) -> Array:
         """∫ V dα: the chord's, less the mean of the sag in `at`.
 
-        If the piece holds n values of volume `grain` it is a polygon, which sags less by 1 / n².
+        If the piece holds n values of volume `spacing` it is a polygon, which sags less by 1 / n².
         """
         low, high = self
         gentler, steeper, tension = self._shape()
         sag = (gentler + steeper) / (12 + TENSION * tension)
-        share = clip(0.5 - sag * (1 - clip(grain / (low.volume - high.volume), 0, 1) ** 2), 0, 0.5)
+        share = clip(
+            0.5 - sag * (1 - clip(spacing / (low.volume - high.volume), 0, 1) ** 2), 0, 0.5
+        )
         return (high.volume + share * (low.volume - high.volume)) * (high.alpha - low.alpha)
 
     def error(self) -> Array:

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.cells.base import GAUSS, Cells, Cut, Span, Tangent, change, finite
-from questjax.cells.partition import Partition
+from questjax.cells.base import GAUSS, Cut, Span, Tangent, change, finite
+from questjax.cells.partition import Cells, Partition
 from questjax.regions import search
 from questjax.regions.refinement import neighbours
-from questjax.runtime import loops
-from questjax.runtime.stacks import Stack
+from questjax.runtime import Stack, loops
 
 # Mass that moves into a far tail changes V by about 1/α at every α above that tail's own. So the
 # first piece of an integral is cut into this many more, each this many times nearer to zero.
@@ -67,7 +66,7 @@ def moved_span(cells: Cells, tangent: Tangent, cut: Cut, level: Array) -> tuple[
     span = cells.span(cut)
     x, gain = cells.boundary(span, cut)
     # Whole values stay in or out.
-    growth = (1 - cells.GRAIN) * gain * (tangent.level(x) - level)
+    growth = (1 - cells.SPACING) * gain * (tangent.level(x) - level)
     rises, falls = span.start > 0, span.stop < 1
     share = span.share + jnp.where(rises | falls, 0, growth)
     on_plateau = (span.share > 0) & (span.share < 1)

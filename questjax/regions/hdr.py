@@ -3,20 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from questjax.cells.partition import Partition
-from questjax.densities import structure
+from questjax.densities import centring, structure
+from questjax.densities.arguments import check_count, check_enough
 from questjax.regions import derivatives, queries, search, volumes
 from questjax.regions.search import Solution
-from questjax.runtime import stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.host import is_traced
-from questjax.runtime.tangents import nan_derivative
+from questjax.runtime import Rows, nan_derivative, pipeline, stage
 
 
 class Region(NamedTuple):
@@ -48,20 +45,18 @@ def hdr(
     >>> hdr(dist.Normal(0.0, 1.0), 0.05).intervals[0].round(3)
     Array([-1.96,  1.96], dtype=float32)
     """
-    queries.check_density(p, resolution, key)
-    if not isinstance(max_intervals, int | np.integer) or max_intervals < 1:
-        raise ValueError(f"max_intervals must be a positive whole number, not {max_intervals!r}")
+    (p, centre), most = (
+        queries.centred(p, resolution, key),
+        check_count(max_intervals, "max_intervals"),
+    )
     alpha, key = queries.check_alpha(alpha), queries.key_data(key)
-    found, pieces = regions(p, alpha, key, most=int(max_intervals), resolution=resolution)
-    if is_traced(found):
-        ends = nan_derivative(found.intervals, found.volume[..., None, None])
-        return found._replace(intervals=ends)
-    if (needed := np.asarray(pieces).max(initial=0)) > max_intervals:
-        raise ValueError(f"a region has {needed} pieces; raise max_intervals from {max_intervals}")
-    return found
+    found, pieces = regions(p, alpha, key, most=most, resolution=resolution)
+    check_enough(most, pieces, "a region has {} pieces; raise max_intervals from {}")
+    ends = centring.restored(found.intervals, centre, alpha.ndim + 2)
+    return found._replace(intervals=ends)
 
 
-@queries.staged("most", "resolution")
+@pipeline("most", "resolution")
 def regions(
     p: Distribution, alpha: Array, key: Any, *, most: int, resolution: float
 ) -> tuple[Region, Array]:
@@ -89,4 +84,8 @@ def _region(
     ends, pieces = partition.cells.intervals(partition, solution.cut, most)
     pieces = jnp.where(jnp.isnan(volume), 0, pieces)
     ends = jnp.where(((pieces > 0) & (pieces <= most))[..., None, None], ends, jnp.nan)
-    return Region(jnp.where(jnp.isnan(volume), jnp.nan, threshold), volume, ends), pieces
+    if partition.differentiated:
+        ends = nan_derivative(ends, volume[..., None, None])
+    # A region of atoms alone lies above every density.
+    threshold = jnp.where(volume > 0, threshold, jnp.where(volume == 0, jnp.inf, jnp.nan))
+    return Region(threshold, volume, ends), pieces

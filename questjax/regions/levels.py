@@ -9,14 +9,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from questjax.cells.base import Cells, change
-from questjax.cells.partition import Partition
-from questjax.densities import structure
-from questjax.densities.arguments import as_float, common_shape
+from questjax.cells.base import change
+from questjax.cells.partition import Cells, Partition
+from questjax.densities import centring, structure
+from questjax.densities.arguments import common_shape
 from questjax.regions import queries, volumes
-from questjax.runtime import host, stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.tangents import no_derivative
+from questjax.runtime import Rows, Shape, as_float, interpreted, no_derivative, pipeline, stage
 
 NO_DERIVATIVE = "modes and hdr_level have no derivative; pass their arguments through stop_gradient"
 
@@ -26,49 +24,68 @@ def hdr_level(
 ) -> Float[Array, "*batch"]:
     """The largest α whose region holds `y`: 1 at the mode, and 0 outside the support.
 
-    `y` broadcasts against p's batch shape. Beyond three dimensions the result is a Monte Carlo
-    estimate, with a standard error below 0.002; without a `key` its draws are always the same.
+    `y` broadcasts against p's batch shape. Counts, bins and atoms tie. A `key` breaks ties at
+    random, so that the levels of p's own draws are uniform. Beyond three dimensions the result is
+    a Monte Carlo estimate, with a standard error below 0.002.
 
     >>> import numpyro.distributions as dist
     >>> round(float(hdr_level(dist.Normal(0.0, 1.0), 1.96)), 3)
     0.05
     """
-    queries.check_density(p, resolution, key="optional")
-    y = as_float(y)
+    p, centre = queries.centred(p, resolution, "optional", y)
+    y = as_float(y if centre is None else centring.restored(y, -centre))
     if y.shape[y.ndim - len(p.event_shape) :] != p.event_shape:
         raise ValueError(f"y must end in p's event shape {p.event_shape}; its shape is {y.shape}")
-    return _hdr_level(p, y, queries.key_data(key), resolution=resolution)
+    highest, lowest = _levels(p, y, queries.key_data(key), resolution=resolution)
+    return highest if key is None else _between(key, lowest, highest)
 
 
-@queries.staged("resolution")
-def _hdr_level(p: Distribution, y: Array, key: Any, *, resolution: float) -> Array:
-    xp, batch, event = host.namespace(p, y), structure.batch_shape(p), p.event_shape
+@pipeline("resolution")
+def _levels(p: Distribution, y: Array, key: Any, *, resolution: float) -> tuple[Array, Any]:
+    batch, event = structure.batch_shape(p), p.event_shape
     shape = common_shape(p=batch, y=y.shape[: y.ndim - len(event)])
     # Along the axes that `p` doesn't have, one partition serves every `y`.
     extra = len(shape) - len(batch)
-    asked = [i for i in range(len(shape)) if i < extra or batch[i - extra] == 1]
-    behind = list(range(len(shape) - len(asked), len(shape)))
+    asked = tuple(i for i in range(len(shape)) if i < extra or batch[i - extra] == 1)
+    behind = tuple(range(len(shape) - len(asked), len(shape)))
     single = tuple(i - extra for i in asked if i >= extra)
-    y = y.reshape((1,) * (len(shape + event) - y.ndim) + y.shape)
-    y = no_derivative(xp.expand_dims(xp.moveaxis(y, asked, behind), single), NO_DERIVATIVE)
+    y = _moved(y.reshape((1,) * (len(shape + event) - y.ndim) + y.shape), asked, behind, single)
 
-    def question(rows: Rows, partition: Partition, y: Array) -> Array:
-        return queries.each(lambda y: _alpha_at(partition, y), rows, y, len(event))
+    def question(rows: Rows, partition: Partition, y: Array) -> tuple[Array, Any]:
+        return queries.each(
+            lambda y: _alphas_at(partition, y, key is not None), rows, y, len(event)
+        )
 
-    found = queries.ask(question, p, y, resolution=resolution, key=key)
-    return xp.moveaxis(found.squeeze(single), behind, asked)
+    found = queries.ask(
+        question, p, no_derivative(y, NO_DERIVATIVE), resolution=resolution, key=key
+    )
+    return jax.tree.map(lambda a: _moved(a.squeeze(single), behind, asked, ()), found)
+
+
+@interpreted("source", "destination", "new")
+def _moved(array: Array, source: Shape, destination: Shape, new: Shape) -> Array:
+    return jnp.expand_dims(jnp.moveaxis(array, source, destination), new)
+
+
+@stage("both")
+def _alphas_at(partition: Partition, y: Array, both: bool) -> tuple[Array, Array | None]:
+    """The mass that is no denser than `y` and, if `both`, the mass that is less dense."""
+    level = partition.cells.level_at(partition, y)
+
+    def mass_below(side: int) -> Array:
+        def split(cells: Cells) -> tuple[Array, Array]:
+            return cells.split(level + side * cells.tied(level))
+
+        above, below = partition.sum(split)
+        alpha = jnp.where(above > 0, jnp.minimum(below * partition.scale, 1), 1)
+        return volumes.checked(partition, alpha + refusing_zero(partition), ~jnp.isnan(level))
+
+    return mass_below(1), mass_below(-1) if both else None
 
 
 @stage()
-def _alpha_at(partition: Partition, y: Array) -> Array:
-    level = partition.cells.level_at(partition, y)
-
-    def below(cells: Cells) -> Array:
-        # A region that holds any of a plateau holds `y`, so all of y's plateau counts as below.
-        return cells.split(level + cells.tied(level))[1]
-
-    alpha = jnp.minimum(partition.sum(below) * partition.scale, 1) + refusing_zero(partition)
-    return volumes.checked(partition, alpha, ~jnp.isnan(level))
+def _between(key: Array, low: Array, high: Array) -> Array:
+    return high - jax.random.uniform(key, high.shape, high.dtype) * (high - low)
 
 
 def refusing_zero(partition: Partition) -> Array:

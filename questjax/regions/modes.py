@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 from numpyro.distributions import Distribution
@@ -12,9 +11,11 @@ from numpyro.distributions import Distribution
 from questjax.cells import space
 from questjax.cells.base import EMPTY
 from questjax.cells.partition import Partition
+from questjax.densities import centring
+from questjax.densities.arguments import check_count, check_enough
 from questjax.regions import queries, volumes
 from questjax.regions.levels import refusing_zero
-from questjax.runtime import fusion, host, loops, stage
+from questjax.runtime import fused, loops, pipeline, stage
 
 # A peak stands at least this much higher than the dips beside it, as a log density. Any less may
 # be noise in a `log_prob`.
@@ -49,10 +50,10 @@ def mode(p: Distribution, *, resolution: float = 1.0) -> Float[Array, "*batch"]:
     >>> round(float(mode(dist.Gamma(3.0, 1.0))), 3)
     2.0
     """
-    if isinstance(p, Distribution) and not space.refusal(p) and space.is_monte_carlo(p):
+    p, centre = queries.centred(p, resolution, "refused below")
+    if space.is_monte_carlo(p):
         raise ValueError("p has more than three dimensions; find its mode with an optimiser")
-    queries.check_density(p, resolution, None)
-    return _mode(p, resolution=resolution)
+    return centring.restored(_mode(p, resolution=resolution), centre)
 
 
 def modes(p: Distribution, *, max_modes: int = 8, resolution: float = 1.0) -> Modes:
@@ -65,23 +66,20 @@ def modes(p: Distribution, *, max_modes: int = 8, resolution: float = 1.0) -> Mo
     >>> print(found.location.round(2), found.mass.round(2))
     [-4.  4.] [0.25 0.75]
     """
-    if isinstance(p, Distribution) and p.event_shape:
+    p, centre = queries.centred(p, resolution, "refused below")
+    if p.event_shape:
         raise ValueError("p must be univariate; in several dimensions, mode finds the highest peak")
-    queries.check_density(p, resolution, None)
-    if not isinstance(max_modes, int | np.integer) or max_modes < 1:
-        raise ValueError(f"max_modes must be a positive whole number, not {max_modes!r}")
-    found, count = _modes(p, most=int(max_modes), resolution=resolution)
-    if not host.is_traced(count) and (needed := np.asarray(count).max(initial=0)) > max_modes:
-        raise ValueError(f"a density has {needed} peaks; raise max_modes from {max_modes}")
-    return found
+    found, count = _modes(p, most=check_count(max_modes, "max_modes"), resolution=resolution)
+    check_enough(max_modes, count, "a density has {} peaks; raise max_modes from {}")
+    return found._replace(location=centring.restored(found.location, centre, 1))
 
 
-@queries.staged("resolution")
+@pipeline("resolution")
 def _mode(p: Distribution, *, resolution: float) -> Array:
     return queries.ask(lambda _, partition: _highest(partition), p, resolution=resolution)
 
 
-@queries.staged("most", "resolution")
+@pipeline("most", "resolution")
 def _modes(p: Distribution, *, most: int, resolution: float) -> tuple[Modes, Array]:
     return queries.ask(lambda _, partition: _peaks(partition, most=most), p, resolution=resolution)
 
@@ -120,7 +118,8 @@ def _peaks(partition: Partition, *, most: int) -> tuple[Modes, Array]:
         walk, mass, reach = state
         cell = jax.tree.map(lambda a: a[0], loops.block(partition.cells, index, 1))
         cell = cell.lowered(partition.reference)
-        (left, right), after = cell.ends(cell.left, cell.right), mass + cell.mass * partition.scale
+        left, right = (cell.located(y, partition.origin) for y in cell.ends(cell.left, cell.right))
+        after = mass + cell.mass * partition.scale
         new = loops.where(cell.left > reach, visit(walk, zero + EMPTY, left, mass), walk)
         new = visit(new, cell.level_of(cell.start), left, mass)
         new = visit(new, cell.level_of(cell.end), right, after)
@@ -130,8 +129,8 @@ def _peaks(partition: Partition, *, most: int) -> tuple[Modes, Array]:
         zero.astype(int), zero > 0, zero + EMPTY, zero, slots + zero * jnp.nan, 0 * slots + zero + 1
     )
     start = walk, zero, zero + jnp.inf
-    walk, *_ = fusion.fused(lambda: lax.fori_loop(0, partition.stack.used, step, start))
+    walk, *_ = fused(lambda: lax.fori_loop(0, partition.stack.used, step, start))
     known = (slots[:-1] < walk.peaks) & (walk.peaks <= most)
-    found = walk.locations[:-1] + partition.origin, jnp.diff(walk.starts, axis=0)
+    found = walk.locations[:-1], jnp.diff(walk.starts, axis=0)
     checked = (volumes.checked(partition, a + refusing_zero(partition), known) for a in found)
     return Modes(*(jnp.moveaxis(a, 0, -1) for a in checked)), walk.peaks * partition.resolved

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from questjax.cells.base import Cells, Span, clip
-from questjax.cells.partition import Pair, Partition
-from questjax.cells.room import USUAL_CELLS
+from questjax.cells.base import Span, change, clip
+from questjax.cells.capacity import USUAL_CELLS
+from questjax.cells.partition import Cells, Pair, Partition
 from questjax.regions import derivatives
 from questjax.regions.search import Solution
-from questjax.runtime import host, stage
-from questjax.runtime.stacks import padded
+from questjax.runtime import capacity_for, interpreted, shortcut, stage
 
 Affinity = Callable[[Array, Array], Array]
 
@@ -36,12 +35,17 @@ class Side(NamedTuple):
 
 def paired(p: Partition, q: Partition) -> Pair:
     """Both densities on common cells. Each of those ends where a cell of either begins or ends."""
-    most = padded(p.stack.capacity + q.stack.capacity + SPARE_CELLS)
-    if not host.is_plain(p.stack.used):
-        return _paired(p, q, capacity=most)
-    used = int(p.stack.used) + int(q.stack.used)
-    fits = not p.stack.dense and used + SPARE_CELLS <= USUAL_CELLS
-    return _paired(p, q, capacity=USUAL_CELLS if fits else most)
+    most = capacity_for(p.stack.capacity + q.stack.capacity + SPARE_CELLS)
+    return shortcut(
+        not p.stack.dense and _are_few(p.stack.used, q.stack.used),
+        lambda: _paired(p, q, capacity=USUAL_CELLS),
+        lambda: _paired(p, q, capacity=most),
+    )
+
+
+@interpreted()
+def _are_few(ours: Any, theirs: Any) -> Array:
+    return ours + theirs + SPARE_CELLS <= USUAL_CELLS
 
 
 @stage("capacity")
@@ -49,13 +53,21 @@ def _paired(p: Partition, q: Partition, *, capacity: int) -> Pair:
     return p.cells.paired(p, q, capacity)
 
 
-def agreement(
+def agreement(pair: Pair, affinity: Affinity, *regions: tuple[Partition, Solution]) -> Array:
+    """∫ affinity(p / P, q / Q) over the intersection of two regions of masses P and Q."""
+    found = shared(pair, affinity, *regions)
+    if regions[0][0].differentiated:
+        found += change(shared(pair, affinity, *regions, differentiated=True))
+    return found
+
+
+def shared(
     pair: Pair,
     affinity: Affinity,
     *regions: tuple[Partition, Solution],
     differentiated: bool = False,
 ) -> Array:
-    """∫ affinity(p / P, q / Q) over the intersection of two regions of masses P and Q."""
+    """The `agreement` without its derivative or, if `differentiated`, for that alone."""
     partitions, cuts = [each for each, _ in regions], [found.cut for _, found in regions]
     moves = [
         derivatives.sensitivity(each, cut) if differentiated else derivatives.Sensitivity()
@@ -63,7 +75,7 @@ def agreement(
     ]
     # A region of whole values keeps its values as the density changes, and any other its mass.
     units = [
-        each.scale / (1 - found.knot.alpha - each.cells.GRAIN * move.alpha)
+        each.scale / (1 - found.knot.alpha - each.cells.SPACING * move.alpha)
         for (each, found), move in zip(regions, moves, strict=True)
     ]
 
@@ -89,7 +101,7 @@ def agreement(
         return ours & theirs & (entry[0].width > 0)
 
     found = pair.stack.sum(term, reversible=differentiated, matters=meets)
-    return jnp.where(found > pair.stack.entries[0].GRAIN * SLIVER, found, 0)
+    return jnp.where(found > pair.stack.entries[0].SPACING * SLIVER, found, 0)
 
 
 def _in_cell(cells: Cells, affinity: Affinity, *sides: Side) -> Array:

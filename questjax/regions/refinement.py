@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.runtime import fusion, loops
-from questjax.runtime.stacks import Stack
+from questjax.runtime import Stack, fused, loops
 
 K = TypeVar("K")
 
@@ -101,7 +100,7 @@ def refine(
         ordered, _ = lax.fori_loop(1, state.used, follow, (knots, start))
         return ordered, state.used, state.survey.total.error / state.survey.total.value
 
-    knots, count, error = fusion.fused(run)
+    knots, count, error = fused(run)
     return Stack(knots, count), error
 
 

@@ -16,7 +16,7 @@ from questjax.cells.base import Cut, clip
 from questjax.cells.partition import Partition
 from questjax.regions import curve
 from questjax.regions.curve import TIE, WIDE, Bracket, Knot, rise
-from questjax.runtime import fusion, loops, stage
+from questjax.runtime import fused, loops, stage
 
 # How close a probe must come to α at the usual resolution. Intervals err by about that much, and
 # volumes by far less.
@@ -81,11 +81,11 @@ def _solve(
         wanted = alpha + jnp.zeros_like(partition.scale)
         start = bracket or curve.whole(partition)
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, wanted.shape), start)
-        exact = partition.cells.GRAIN > 0 and whole
+        exact = partition.cells.SPACING > 0 and whole
         found = _narrow(partition, wanted, tolerance, start, exact, slack)
         return _solution(partition, wanted, found.bracket, exact)
 
-    return fusion.fused(work)
+    return fused(work)
 
 
 def _narrow(
@@ -121,7 +121,7 @@ def _narrow(
         across = jnp.where(bracket.share(alpha) < 0.5, high.level, low.level + WIDE) - WIDE / 2
         level = jnp.where(is_far(bracket), level, across)
         # Where values are whole, an end that is within one value of α needs only that one probed.
-        if partition.cells.GRAIN:
+        if partition.cells.SPACING:
             value, tie = (turn > 0) * partition.scale, _tie(partition, level)
             level = jnp.where(
                 high.alpha - alpha < value * jnp.exp(high.level), high.level - tie, level
@@ -165,7 +165,7 @@ def _tie(partition: Partition, level: Array) -> Array:
 
 def _is_plateau(partition: Partition, bracket: Bracket) -> Array:
     """Whether `bracket` holds one level, or one value."""
-    (low, high), value = bracket, partition.grain
+    (low, high), value = bracket, partition.spacing
     flat = high.level - low.level <= _tie(partition, low.level)
     return flat | (jnp.abs(low.volume - high.volume) < 1.5 * value)
 

@@ -1,5 +1,6 @@
 """A partition's volumes in the user's units, with derivatives, and NaN where it is unresolved."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from questjax.cells.base import clip, finite
-from questjax.cells.partition import DEPTH, Partition
+from questjax.cells.causes import Cause
+from questjax.cells.partition import CLEAR_OF_MISSING, DEPTH, Partition
 from questjax.regions import curve, derivatives, search
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.refinement import Estimate, neighbours, refine
 from questjax.regions.search import Solution
-from questjax.runtime import fusion, host, loops, stage
-from questjax.runtime.stacks import Stack, padded
+from questjax.runtime import Stack, capacity_for, fused, loops, stage, unless_zero
 
 # A region's volume or mass must be this many times what floats were too coarse to describe.
 FINER = 200
@@ -45,10 +46,15 @@ class Area(NamedTuple):
     whole: Array
 
 
+def at(partition: Partition, alpha: Array, resolution: float) -> Array:
+    """V_α."""
+    return volume(partition, alpha, search.solve(partition, alpha, search.tolerance_at(resolution)))
+
+
 @stage()
 def volume(partition: Partition, alpha: Array, solution: Solution) -> Array:
     """The volume of a solved region."""
-    known = is_possible(partition, alpha) & _is_fine(partition, solution.knot)
+    known = _none_of(region_failures(partition, alpha, solution.knot))
     return partition.cells.rounded(in_units(partition, scaled_volume(partition, solution), known))
 
 
@@ -59,16 +65,53 @@ def scaled_volume(partition: Partition, solution: Solution) -> Array:
 def in_units(partition: Partition, scaled: Array, known: Array | bool = True) -> Array:
     """A scaled volume in the user's units."""
     value = scaled * (jnp.exp(partition.log_unit) / partition.scale)
-    # In many dimensions a volume may be too large or too small for a float.
-    fits, no_unit = (
-        jnp.isinf(scaled) | ((value > 0) & (value < jnp.inf)),
-        partition.log_unit == -jnp.inf,
-    )
-    return checked(partition, jnp.where(no_unit, 0, value), known & (fits | no_unit))
+    known &= ~overflows(partition, scaled)
+    return checked(partition, jnp.where(is_only_atoms(partition, scaled), 0, value), known)
+
+
+def overflows(partition: Partition, scaled: Array) -> Array:
+    """In many dimensions a volume may be too large or too small for a float."""
+    value = scaled * (jnp.exp(partition.log_unit) / partition.scale)
+    return ~(jnp.isinf(scaled) | ((value > 0) & (value < jnp.inf)))
 
 
 def is_possible(partition: Partition, alpha: Array) -> Array:
-    return (alpha > 0) & (alpha >= partition.floor) & (alpha < 1)
+    return _none_of(_alpha_failures(partition, alpha))
+
+
+def region_failures(partition: Partition, alpha: Array, knot: Knot) -> dict[Cause, Array]:
+    """What spoils the region at `knot`, in a partition that is resolved."""
+    level, rounding = knot.level + partition.reference, partition.rounding
+    fine = level > jnp.minimum(partition.highest + partition.reference, 0) - DEPTH + 1
+    volume = knot.volume / partition.scale
+    clear = (volume >= FINER * rounding.volume) | (volume * jnp.exp(level) > FINER * rounding.mass)
+    clear = (clear & (volume > 1.5 * rounding.pole_volume)) | is_only_atoms(partition, knot.volume)
+    failures = _alpha_failures(partition, alpha)
+    failures[Cause.ALPHA_OUT_OF_RANGE] |= ~fine
+    return failures | {Cause.TOO_NARROW: ~clear}
+
+
+def area_failures(partition: Partition, area: Area) -> dict[Cause, Array]:
+    clear = area.whole > FINER * partition.rounding.volume * partition.scale
+    clear |= is_only_atoms(partition, area.whole)
+    return {Cause.UNSETTLED_TAIL: jnp.isnan(area.whole), Cause.TOO_NARROW: ~clear}
+
+
+def _alpha_failures(partition: Partition, alpha: Array) -> dict[Cause, Array]:
+    return {
+        Cause.ALPHA_OUT_OF_RANGE: ~((alpha > 0) & (alpha >= partition.floor) & (alpha < 1)),
+        Cause.MISSING_MASS: alpha < CLEAR_OF_MISSING * partition.missing,
+    }
+
+
+def _none_of(failures: dict[Cause, Array]) -> Array:
+    return ~functools.reduce(jnp.logical_or, failures.values())
+
+
+def is_only_atoms(partition: Partition, scaled: Array) -> Array | bool:
+    if (atoms := partition.atoms) is None:
+        return False
+    return scaled <= 1.5 * partition.scale * atoms.thickness * (atoms.masses > 0).sum(0)
 
 
 def checked(partition: Partition, value: Array, known: Array | bool = True) -> Array:
@@ -83,12 +126,9 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
     """
     partition, tail = partition.replace(source=None), partition.tail
     trim = trim + np.zeros(tail.shape, tail.dtype)
-    if host.is_traced((tail, trim)) or np.maximum(np.asarray(tail), trim).any():
-        start = _start(partition, trim)
-    else:
-        zeros: Any = np.zeros((3, *tail.shape), tail.dtype)
-        start = Knot(zeros, zeros, zeros)
-    capacity = padded(math.ceil(KNOTS * resolution))
+    zeros: Any = np.zeros((3, *tail.shape), tail.dtype)
+    start = unless_zero((tail, trim), lambda: _start(partition, trim), Knot(zeros, zeros, zeros))
+    capacity = capacity_for(math.ceil(KNOTS * resolution))
     return _area(partition, start, trim, AREA_TOLERANCE / resolution**2.5, capacity=capacity)
 
 
@@ -114,7 +154,7 @@ def _area(
         halves = jax.tree.map(lambda *a: jnp.stack(a), Bracket(low, knot), Bracket(knot, high))
         least = halves.high.volume * (halves.high.alpha - halves.low.alpha)
         error = halves.error()
-        if partition.cells.GRAIN:
+        if partition.cells.SPACING:
             values = (halves.low.volume - halves.high.volume) / partition.scale
             error *= 1 + FEW_VALUES / jnp.maximum(values, 1)
         return knot, Estimate(least, jnp.where(partition.resolved, error, 0))
@@ -142,10 +182,10 @@ def area_beyond(partition: Partition, knots: Stack[Knot]) -> Array:
     def add(done: Array, beyond: Array) -> Array:
         i = knots.used - 2 - done
         piece = Bracket(loops.block(knots.entries, i, 1), loops.block(knots.entries, i + 1, 1))
-        return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area(partition.grain))
+        return loops.put(beyond, i, loops.block(beyond, i + 1, 1) + piece.area(partition.spacing))
 
     zeros = jnp.zeros_like(knots.entries.alpha)
-    return fusion.fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
+    return fused(lambda: lax.fori_loop(0, knots.used - 1, add, zeros))
 
 
 @stage()
@@ -160,15 +200,6 @@ def integrated_volume(partition: Partition, area: Area, trim: Any = 0.0) -> Arra
     first = Knot(*(a[0] for a in knots.entries))
     part = first.volume / partition.scale % 1
     mass = jnp.where(trim > 0, jnp.exp(first.level) * partition.scale, 0)
-    whole += partition.grain * finite(1 - trim + mass * part * (1 - part)) / 2
-    known = area.whole > FINER * partition.rounding.volume * partition.scale
-    return in_units(partition, whole, (known | (area.whole == 0)) & (trim >= 0) & (trim < 1))
-
-
-def _is_fine(partition: Partition, knot: Knot) -> Array:
-    """Whether the region at `knot` is clear of what the cells could not describe."""
-    level, rounding = knot.level + partition.reference, partition.rounding
-    fine = level > jnp.minimum(partition.highest + partition.reference, 0) - DEPTH + 1
-    volume = knot.volume / partition.scale
-    clear = (volume >= FINER * rounding.volume) | (volume * jnp.exp(level) > FINER * rounding.mass)
-    return fine & clear & (level < rounding.pole_level)
+    whole += partition.spacing * finite(1 - trim + mass * part * (1 - part)) / 2
+    known = _none_of(area_failures(partition, area)) & (trim >= 0) & (trim < 1)
+    return in_units(partition, whole, known)

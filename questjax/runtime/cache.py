@@ -6,15 +6,16 @@ An entry is code that will be run, so it is read only if nobody else can have wr
 import contextlib
 import hashlib
 import os
-import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import platformdirs
 
+from questjax.runtime.files import UNFINISHED, replacing
+
 VARIABLE = "QUESTJAX_CACHE"
-SUFFIX, UNFINISHED = ".program", ".program-part"
+SUFFIX = ".program"
 # Bytes. A program takes 0.05 to 2 MB, and those unused for longest make room.
 LARGEST_SIZE = 512 << 20
 # Seconds after which an unfinished entry was left by a process that died.
@@ -64,14 +65,11 @@ def write(name: str, content: bytes) -> None:
     if (home := folder()) is None or len(content) > LARGEST_SIZE:
         return
     with contextlib.suppress(OSError):
-        descriptor, unfinished = tempfile.mkstemp(UNFINISHED, dir=home)
-        try:
-            with os.fdopen(descriptor, "wb") as file:
-                file.write(_checksum(name, content) + content)
-            os.replace(unfinished, home / (name + SUFFIX))
-        finally:
-            Path(unfinished).unlink(missing_ok=True)
-        _make_room(home)
+        path = home / (name + SUFFIX)
+        path.unlink(missing_ok=True)  # It is damaged, or its permissions are.
+        with replacing(path, 0o600) as draft:
+            draft.write_bytes(_checksum(name, content) + content)
+        _evict(home)
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -84,14 +82,16 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & WRITABLE_BY_OTHERS
 
 
-def _make_room(home: Path) -> None:
+def _evict(home: Path) -> None:
     entries = []
     for entry in os.scandir(home):
         with contextlib.suppress(OSError):  # Another process may have removed it.
             status = entry.stat()
-            if entry.name.endswith(SUFFIX):
+            if not entry.name.endswith(SUFFIX):
+                continue
+            if not entry.name.startswith(UNFINISHED):
                 entries.append((status.st_mtime, status.st_size, entry.path))
-            elif entry.name.endswith(UNFINISHED) and time.time() - status.st_mtime > ABANDONED:
+            elif time.time() - status.st_mtime > ABANDONED:
                 os.unlink(entry.path)
     total = 0
     for _, size, path in sorted(entries, reverse=True):

@@ -7,10 +7,8 @@ tiny loops; `fused` asks it to. That is no public interface, so it is tried on a
 and left out if it fails. Results are the same either way, and a test holds them to that.
 """
 
-import contextlib
 import contextvars
 import functools
-import importlib
 import math
 import os
 from collections.abc import Callable
@@ -20,16 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
-from jax.interpreters import batching, mlir
 
+from questjax.runtime import host, internals
+from questjax.runtime.internals import Jaxpr, Primitive, batching, mlir
 from questjax.runtime.threads import in_background
 
 T = TypeVar("T")
 
 SWITCH = "QUESTJAX_FUSION"
-# Where versions of JAX keep the function that sets an attribute on a call.
-HOMES = "jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"
 ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # What that compiler is known to take. A loop with anything else, which a user's `log_prob` may
 # well hold, runs in the ordinary way.
@@ -63,27 +59,23 @@ def either(
     """A new `state`: `inside(state, *rest)` within a fused loop, else the same of `outside`."""
     leaves, tree = jax.tree.flatten((state, *rest))
     ways = [
-        lambda *leaves, way=way: way(*jax.tree.unflatten(tree, leaves)) for way in (inside, outside)
+        host.lenient(lambda *leaves, way=way: way(*jax.tree.unflatten(tree, leaves)))
+        for way in (inside, outside)
     ]
     return _either.bind(*leaves, inside=ways[0], outside=ways[1], count=len(state))
 
 
-def _plain(*inputs: Array, jaxpr: core.Jaxpr) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, inputs)
+def _plain(*inputs: Array, jaxpr: Jaxpr) -> list[Array]:
+    return internals.eval_jaxpr(jaxpr, inputs)
 
 
-def _as_one(*inputs: Array, jaxpr: core.Jaxpr) -> list[Array]:
+def _as_one(*inputs: Array, jaxpr: Jaxpr) -> list[Array]:
     # XLA aborts on an input that the function ends up not using. So all inputs are returned too,
     # and the barrier keeps constants from taking their places.
-    call = _annotator()(lambda *inputs: (_plain(*inputs, jaxpr=jaxpr), inputs), **ATTRIBUTES)
+    call = internals.metadata_call()(
+        lambda *inputs: (_plain(*inputs, jaxpr=jaxpr), inputs), **ATTRIBUTES
+    )
     return call(*lax.optimization_barrier(inputs))[0]
-
-
-def _annotator() -> Any:
-    for home in HOMES:
-        with contextlib.suppress(ImportError, AttributeError):
-            return importlib.import_module(home).xla_metadata_call
-    raise ImportError("this JAX has no xla_metadata_call")
 
 
 def is_on() -> bool:
@@ -108,7 +100,7 @@ def _works() -> bool:
         return False
 
 
-def _lower_on_cpu(context: Any, *inputs: Any, jaxpr: core.Jaxpr) -> Any:
+def _lower_on_cpu(context: Any, *inputs: Any, jaxpr: Jaxpr) -> Any:
     if _inside.get() or not (is_on() and _is_supported(jaxpr) and _works()):
         return mlir.lower_fun(_plain)(context, *inputs, jaxpr=jaxpr)
     token = _inside.set(True)
@@ -122,13 +114,13 @@ def _lower_either(context: Any, *inputs: Any, inside: Any, outside: Any, count: 
     return mlir.lower_fun(inside if _inside.get() else outside)(context, *inputs)
 
 
-def _map_fused(inputs: list[Array], axes: list[Any], *, jaxpr: core.Jaxpr) -> tuple[Any, Any]:
+def _map_fused(inputs: list[Array], axes: list[Any], *, jaxpr: Jaxpr) -> tuple[Any, Any]:
     results = fused(lambda: jax.vmap(functools.partial(_plain, jaxpr=jaxpr), tuple(axes))(*inputs))
     return results, [0] * len(results)
 
 
 # These are primitives so that the choice is made last, after JAX's transformations.
-_fused = core.Primitive("fused")
+_fused = Primitive("fused")
 _fused.multiple_results = True
 _fused.def_impl(_plain)
 _fused.def_abstract_eval(lambda *_, jaxpr: [result.aval for result in jaxpr.outvars])
@@ -136,7 +128,7 @@ batching.primitive_batchers[_fused] = _map_fused
 mlir.register_lowering(_fused, mlir.lower_fun(_plain), cacheable=False)
 mlir.register_lowering(_fused, _lower_on_cpu, platform="cpu", cacheable=False)
 
-_either = core.Primitive("either")
+_either = Primitive("either")
 _either.multiple_results = True
 _either.def_impl(lambda *inputs, inside, outside, count: outside(*inputs))
 _either.def_abstract_eval(lambda *inputs, inside, outside, count: inputs[:count])
@@ -147,7 +139,7 @@ batching.primitive_batchers[_either] = lambda inputs, axes, inside, outside, cou
 mlir.register_lowering(_either, _lower_either, cacheable=False)
 
 
-def _is_supported(jaxpr: core.Jaxpr) -> bool:
+def _is_supported(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name in REDUCTIONS:
@@ -157,6 +149,6 @@ def _is_supported(jaxpr: core.Jaxpr) -> bool:
                 return False
         elif name not in SUPPORTED:
             return False
-        if not all(map(_is_supported, core.jaxprs_in_params(equation.params))):
+        if not all(map(_is_supported, internals.jaxprs_in_params(equation.params))):
             return False
     return True

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 
+from questjax.runtime import internals
 from questjax.runtime.loops import UNROLLED
 from questjax.runtime.rewriting import as_call
 
@@ -33,18 +33,18 @@ def hoisted(
     whole = closed.jaxpr
     varying, early, late = set(whole.invars), [], []
     for equation in whole.eqns:
-        if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+        if any(isinstance(v, internals.Var) and v in varying for v in equation.invars):
             varying.update(equation.outvars)
             late.append(_unrolled(equation))
         else:
             early.append(equation)
     read = [*(v for equation in late for v in equation.invars), *whole.outvars]
-    kept = list(dict.fromkeys(v for v in read if isinstance(v, core.Var) and v not in varying))
+    kept = list(dict.fromkeys(v for v in read if isinstance(v, internals.Var) and v not in varying))
 
     def part(inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Callable[..., Any]:
         names = whole.debug_info.with_unknown_names()
-        jaxpr = core.Jaxpr([], inputs, outputs, equations, whole.effects, names)
-        return lambda *values: jax.core.eval_jaxpr(jaxpr, [], *values)
+        jaxpr = internals.Jaxpr([], inputs, outputs, equations, whole.effects, names)
+        return lambda *values: internals.eval_jaxpr(jaxpr, [], *values)
 
     rest = part([*kept, *whole.invars], whole.outvars, late)
 

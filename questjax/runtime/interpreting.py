@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+
+from questjax.runtime import internals
 
 ELEMENTWISE: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("abs", "ceil", "exp", "expm1", "floor", "log")},
@@ -24,7 +25,13 @@ ELEMENTWISE: dict[str, Any] = {
     "div": np.divide,
     **dict.fromkeys(("convert_element_type", "copy", "stop_gradient"), np.asarray),
 }
-REDUCTIONS = {"max": np.max, "min": np.min, "and": np.all, "or": np.any, "prod": np.prod}
+REDUCTIONS: dict[str, Any] = {
+    "max": np.max,
+    "min": np.min,
+    "and": np.all,
+    "or": np.any,
+    "prod": np.prod,
+}
 
 
 def evaluate(closed: Any, inputs: list[Any]) -> list[np.ndarray]:
@@ -33,7 +40,7 @@ def evaluate(closed: Any, inputs: list[Any]) -> list[np.ndarray]:
     given = zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
 
     def read(variable: Any) -> np.ndarray:
-        is_literal = isinstance(variable, core.Literal)
+        is_literal = isinstance(variable, internals.Literal)
         return np.asarray(variable.val, variable.aval.dtype) if is_literal else values[variable]
 
     with np.errstate(all="ignore"):

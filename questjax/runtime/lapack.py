@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from questjax.runtime import internals
 from questjax.runtime.loops import UNROLLED, materialised
 from questjax.runtime.rewriting import as_call, rewritten
 
@@ -20,7 +21,7 @@ T = TypeVar("T")
 def without_lapack(work: Callable[[], T]) -> T:
     """`work()`, which may be a user's code, with these steps in place of those two routines."""
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    results = jax.core.eval_jaxpr(rewritten(traced.jaxpr, _elementwise), traced.consts)
+    results = internals.eval_jaxpr(rewritten(traced.jaxpr, _elementwise), traced.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

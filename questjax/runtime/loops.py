@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+
+from questjax.runtime.internals import custom_vmap
 
 T = TypeVar("T")
 
@@ -176,13 +176,6 @@ def materialised(value: T) -> T:
     but never a division.
     """
     return jax.tree.map(lambda a: a / lax.optimization_barrier(jnp.ones_like(a)), value)
-
-
-def when(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
-    """`chosen()` if `condition` holds in any row. If that is known, only that branch is traced."""
-    if isinstance(condition, jax.core.Tracer):
-        return lax.cond(largest(condition), chosen, other)
-    return chosen() if np.asarray(condition).any() else other()
 
 
 def column(values: list[float], like: Array) -> Array:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
+
+from questjax.runtime import internals
 
 
 def as_call(equation: Any, function: Callable[..., Any]) -> Any:
@@ -15,7 +16,7 @@ def as_call(equation: Any, function: Callable[..., Any]) -> Any:
 
 def rewritten(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
     """`jaxpr` with `change(equation)` for each equation, at any depth; itself, if none changes."""
-    if not isinstance(jaxpr, core.Jaxpr):
+    if not isinstance(jaxpr, internals.Jaxpr):
         inner = rewritten(jaxpr.jaxpr, change)
         return jaxpr if inner is jaxpr.jaxpr else jaxpr.replace(jaxpr=inner)
 
@@ -31,7 +32,7 @@ def rewritten(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return isinstance(value, internals.Jaxpr | internals.ClosedJaxpr)
 
 
 def _are_same(old: list[Any], new: list[Any]) -> bool:

@@ -125,7 +125,7 @@ class Stack(Generic[C]):
         return -loops.largest(-first), loops.largest(stop)
 
 
-def padded(count: int) -> int:
+def capacity_for(count: int) -> int:
     """The smallest capacity from `count` up that divides into blocks of a useful size."""
     unit = 1 << max(count // 16, 4).bit_length() - 1
     return -(-count // unit) * unit

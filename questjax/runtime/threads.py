@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from questjax.runtime import rehearsal
+from questjax.runtime import dry_run
 
 T = TypeVar("T")
 
@@ -36,28 +36,28 @@ def settings() -> tuple[Any, ...]:
     return tuple(setting.value for setting in SETTINGS)
 
 
-def parallel_map(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`work` of each item, on all cores unless an enclosing map has them already.
+def parallel_map(work: Callable[[Any], T], items: Sequence[Any], alone: bool = False) -> list[T]:
+    """`work` of each item, on all cores unless `alone` or an enclosing map has them already.
 
-    The results must all have one shape, since a rehearsal makes one stand for all.
+    The results must all have one shape, since a dry run makes one stand for all.
     """
     results: dict[int, T] = {}
     waiting = list(reversed(range(len(items))))
 
     def take_turns() -> None:
         try:
-            # A rehearsal needs one result. Once it begins, the rest would be thrown away.
-            while not (results and rehearsal.is_on()) and (index := _next(waiting)) is not None:
+            # A dry run needs one result. Once it begins, the rest would be thrown away.
+            while not (results and dry_run.is_on()) and (index := _next(waiting)) is not None:
                 results[index] = work(items[index])
         except BaseException:
             waiting.clear()
             raise
 
-    if len(items) < 2 or _is_worker.get() or rehearsal.is_on():
+    if alone or len(items) < 2 or _is_worker.get() or dry_run.is_on():
         take_turns()
     else:
         _on_all_cores(take_turns, len(items))
-    if rehearsal.is_on() and results:
+    if dry_run.is_on() and results:
         return [results[min(results)]] * len(items)
     return [results[index] for index in range(len(items))]
 

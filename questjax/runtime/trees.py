@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import inspect
+import operator
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -13,6 +16,10 @@ from numpyro.distributions.util import lazy_property
 T = TypeVar("T")
 
 STATIC = {"static": True}
+# The packages whose code is the same wherever their version is.
+LIBRARIES = {"abc", "builtins", "jax", "numpyro", "questjax", "typing"}
+
+_overrides: weakref.WeakKeyDictionary[type, Any] = weakref.WeakKeyDictionary()
 
 
 @dataclass_transform(frozen_default=True)
@@ -34,11 +41,15 @@ def is_distribution(value: Any) -> bool:
     return isinstance(value, Distribution)
 
 
+def distributions(tree: Any) -> list[Distribution]:
+    return list(filter(is_distribution, jax.tree.leaves(tree, is_distribution)))
+
+
 def parts(p: Distribution) -> Iterator[Distribution]:
     """`p` and every distribution inside it."""
     yield p
     for value in vars(p).values():
-        for inner in value if isinstance(value, list | tuple) else [value]:
+        for inner in _listed(value):
             if is_distribution(inner):
                 yield from parts(inner)
 
@@ -111,6 +122,48 @@ field_names: Callable[[Any], Any] = functools.lru_cache(1024)(_field_names)
 
 def is_numpyros(value: Any) -> bool:
     return type(value).__module__.startswith("numpyro.")
+
+
+def is_stock(p: Distribution) -> bool:
+    """Whether all the code in `p` is a library's own: no user's class, function or patch."""
+    for part in parts(p):
+        values = [v for value in vars(part).values() for v in _listed(value)]
+        code = [part, *(v for v in values if callable(v) and not is_distribution(v))]
+        code += [inner for v in code for inner in _listed(getattr(v, "parts", ()))]
+        for item in code:
+            if inspect.isroutine(item) or not is_library(type(item)):
+                return False
+            if any(map(overrides, type(item).__mro__[:-1])):
+                return False
+    return True
+
+
+def overrides(cls: type) -> list[str]:
+    """The names of the methods and properties in `cls` itself that are not a library's."""
+    members = list(vars(cls).values())
+    seen, names = _overrides.get(cls, ((), []))
+    if len(seen) != len(members) or not all(map(operator.is_, seen, members)):
+        names = sorted(k for k, v in vars(cls).items() if not _is_library_member(v))
+        _overrides[cls] = members, names
+    return names
+
+
+def is_library(code: Any) -> bool:
+    """Whether a class or a function, with any that it wraps, comes from one of `LIBRARIES`."""
+    if not inspect.isfunction(code):
+        return code.__module__.partition(".")[0] in LIBRARIES
+    home = code.__globals__.get("__name__", "").partition(".")[0]
+    return home in LIBRARIES and is_library(getattr(code, "__wrapped__", object))
+
+
+def _is_library_member(member: Any) -> bool:
+    for name in ("fget", "wrapped", "__func__"):
+        member = getattr(member, name, member)
+    return not inspect.isfunction(member) or is_library(member)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _is_read_only(p: Distribution, name: str) -> bool:

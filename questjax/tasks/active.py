@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,18 +12,15 @@ from jaxtyping import Bool, Float, Int
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.densities import structure
-from questjax.densities.arguments import common_shape
-from questjax.densities.predictive import member_shape
-from questjax.measures.uncertainty import second_order, without_integrals
+from questjax.densities.ensemble import as_ensemble
+from questjax.measures.settings import FAMILIES
 from questjax.models import Model
-from questjax.regions import queries
 from questjax.tasks.batch_rule import next_batch
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
 __all__ = ["MEASURES", "LearningCurve", "at_random", "epistemic", "learning_curves", "next_batch"]
 
-MEASURES = ("variance", "entropy", "local", "integrated")
+MEASURES = FAMILIES
 
 # From the members at the rows of the pool to one number a row. The highest are labelled first.
 Score = Callable[[Distribution], ArrayLike]
@@ -41,7 +38,7 @@ class LearningCurve(NamedTuple):
 
 def at_random(members: Distribution) -> np.ndarray:
     """The baseline score: all rows tie, so that chance decides."""
-    return np.zeros(members.batch_shape[0])
+    return np.zeros(as_ensemble(members).batch_shape[0])
 
 
 def epistemic(measure: str, truth: Distribution | None = None, *, alpha: float = 0.1) -> Score:
@@ -53,19 +50,9 @@ def epistemic(measure: str, truth: Distribution | None = None, *, alpha: float =
         raise ValueError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie in (0, 1), not {alpha}")
-    if measure == "entropy":
-        return lambda members: without_integrals(members, truth).entropy.epistemic
-    truth = truth if measure == "variance" else None
-    return lambda members: _of_theta(members, truth, queries.check_alpha(alpha))[measure]
-
-
-@queries.staged()
-def _of_theta(members: Distribution, truth: Distribution | None, alpha: Array) -> dict[str, Array]:
-    """The epistemic parts that need only moments, at a fraction of the cost of all twelve."""
-    truths = () if truth is None else structure.batch_shape(truth)
-    shape = common_shape(truth=truths, members=member_shape(members)[:-1])
-    _, *parts = second_order(members, truth, queries.for_all_rows(alpha, shape), None, shape, 1.0)
-    return dict(zip(("variance", "local", "integrated"), parts, strict=True))
+    options: Any = {"alpha": alpha, "measures": [f"{measure}.epistemic"]}
+    truth = truth if measure in ("variance", "entropy") else None
+    return lambda members: getattr(qj.uncertainty(members, truth, **options), measure).epistemic
 
 
 def learning_curves(

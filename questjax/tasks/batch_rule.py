@@ -17,14 +17,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 from numpyro.distributions import Distribution
 
-from questjax.cells import atom, kinds
-from questjax.densities import structure
-from questjax.densities.arguments import as_float
+from questjax.densities import mixtures, structure
+from questjax.densities.ensemble import Ensemble, as_ensemble
+from questjax.densities.mixtures import Mixture
 from questjax.measures import theta as thetas
-from questjax.regions import queries
-from questjax.runtime import stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.host import is_traced
+from questjax.measures.members import checked_members
+from questjax.runtime import as_float, if_known, pipeline, stage
 from questjax.tasks.clusters import new_centres
 
 __all__: list[str] = []
@@ -51,7 +49,7 @@ LARGEST = 1e9
 
 def next_batch(
     key: Array,
-    members: Distribution,
+    members: Distribution | Ensemble,
     x: ArrayLike,
     labelled: ArrayLike,
     batch: int,
@@ -76,11 +74,12 @@ def next_batch(
     >>> next_batch(jax.random.key(0), members, x, x == 0, 2).tolist()
     [10, 5]
     """
-    x, labelled, theta = _checked(members, x, labelled, batch, theta)
-    source = "members" if theta is None else "theta"
-    theta, variances = _theta_and_variances(members) if theta is None else (theta, None)
-    chosen, finite = _next_batch(key, theta, variances, x, labelled, batch=int(batch))
-    if not is_traced(finite) and (bad := np.flatnonzero(~np.asarray(finite))).size:
+    ensemble = as_ensemble(members)
+    x, labelled, theta = _checked(ensemble.batch_shape, x, labelled, batch, theta)
+    source, weights = "members" if theta is None else "theta", ensemble.weights
+    theta, variances = _described(checked_members(ensemble)[0]) if theta is None else (theta, None)
+    chosen, finite = _next_batch(key, theta, variances, weights, x, labelled, batch=int(batch))
+    if (bad := if_known(finite, lambda known: np.flatnonzero(~known), np.empty(0))).size:
         raise ValueError(
             f"{source} and x must be finite, and are not at {bad.size} rows, first row {bad[0]}"
         )
@@ -88,76 +87,81 @@ def next_batch(
 
 
 def _checked(
-    members: Distribution, x: ArrayLike, labelled: ArrayLike, batch: int, theta: ArrayLike | None
+    shape: tuple[int, ...], x: ArrayLike, labelled: ArrayLike, batch: int, theta: ArrayLike | None
 ) -> tuple[Array, Array, Array | None]:
     """`x` with a column for each input, `labelled` and `theta`, as arrays that fit together."""
-    if not isinstance(members, Distribution):
-        raise ValueError(f"members must be a NumPyro distribution, not {type(members).__name__}")
-    shape = structure.batch_shape(members)
-    if len(shape) != 2 or 0 in shape or len(members.event_shape) > 1:
-        raise ValueError(f"members must have batch shape (row, member), not {members.shape()}")
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"members must have batch shape (row, member), not {shape}")
     rows = shape[0]
     if np.ndim(x) not in (1, 2) or np.shape(x)[0] != rows or 0 in np.shape(x):
         raise ValueError(f"x must have shape ({rows}, inputs) or ({rows},), not {np.shape(x)}")
-    mask = labelled if is_traced(labelled) else np.asarray(labelled)
+    mask = if_known(labelled, np.asarray, labelled)
     if np.shape(mask) != (rows,) or jnp.result_type(mask).kind != "b":
         raise ValueError(
             f"labelled must be a boolean mask of shape ({rows},), not {jnp.result_type(mask)} of "
             f"shape {np.shape(mask)}"
         )
-    left = rows if is_traced(mask) else rows - np.count_nonzero(mask)
+    left = rows - if_known(mask, np.count_nonzero, 0)
     if not isinstance(batch, numbers.Integral) or not 1 <= batch <= left:
         raise ValueError(
             f"batch must be a whole number from 1 to the {left} unlabelled rows, not {batch!r}"
         )
     if theta is not None:
-        theta = as_float(theta)
+        theta = thetas.checked(theta)
         if theta.ndim != 3 or theta.shape[:2] != shape or not theta.size:
             raise ValueError(
                 f"theta must have shape ({rows}, {shape[1]}, coordinates), not {theta.shape}"
             )
-    if not is_traced(x):
-        # Centred before it is rounded to float32, a timestamp keeps its digits.
-        x = np.asarray(x, float)
-        x = x - np.median(np.where(np.isfinite(x), x, 0), axis=0)
-    return as_float(x).reshape(rows, -1), jnp.asarray(mask), theta
+    return as_float(if_known(x, _centred, x)).reshape(rows, -1), jnp.asarray(mask), theta
 
 
-@queries.staged()
-def _theta_and_variances(members: Distribution) -> tuple[Array, Array]:
-    """Each member's θ, as `uncertainty` takes it, and the variance of each of its outcomes."""
+def _centred(x: ArrayLike) -> np.ndarray:
+    """Centred before it is rounded to float32, a timestamp keeps its digits."""
+    x = np.asarray(x, float)
+    return x - np.median(np.where(np.isfinite(x), x, 0), axis=0)
 
-    def work(rows: Rows, members: Distribution) -> tuple[Array, Array]:
-        moments, theta = thetas.described(members, rows, 1.0)
-        outcomes = theta.values.shape[-1] - 1
-        return theta.values, moments.covariance.diagonal(0, -2, -1)[..., :outcomes]
 
-    rows, count = structure.batch_shape(members)
-    chunk = min(kinds.chunk_size(p, 1.0) for p in (atom.mixture(members), members))
-    return queries.map_densities(work, (rows,), members, chunk=chunk, own=((count,),))
+@pipeline()
+def _described(members: Mixture) -> tuple[Array, Array | None]:
+    """Each member's θ, as `uncertainty` takes it, and the variances, if it has them for units."""
+    found = thetas.described(members, structure.batch_shape(members), 1.0)
+    return found.theta.values, None if structure.classes(members) else found.variances
 
 
 @stage("batch", small_loops=False)
 def _next_batch(
-    key: Array, theta: Array, variances: Array | None, x: Array, labelled: Array, *, batch: int
+    key: Array,
+    theta: Array,
+    variances: Array | None,
+    weights: Any,
+    x: Array,
+    labelled: Array,
+    *,
+    batch: int,
 ) -> tuple[Array, Array]:
     """The chosen rows, and which rows are finite."""
     # In a random order, ties fall by chance and the first rows are a sample.
     order_key, axes_key = jax.random.split(key)
     order = jax.random.permutation(order_key, len(x))
     theta, x, labelled = theta[order], x[order], labelled[order]
-    deviations = _deviations(theta) if variances is None else _disagreement(theta, variances[order])
+    weights = 1 / theta.shape[1] if weights is None else weights
+    weights = jnp.broadcast_to(weights, theta.shape[:2]).astype(theta.dtype)[order, :, None]
+    if variances is None:
+        deviations = _deviations(theta, weights)
+    else:
+        deviations = _disagreement(theta, variances[order], weights)
     finite = jnp.isfinite(deviations).all(1) & jnp.isfinite(x).all(1)
     inputs, outlying = _inputs(jnp.where(finite[:, None], x, jnp.nan))
     points = jnp.hstack([_normalised(deviations), INPUT_WEIGHT * _normalised(inputs)])
     points = jnp.where(finite[:, None], points, 0)
     if points.shape[1] > MAX_AXES:
-        points @= jax.random.normal(axes_key, (points.shape[1], MAX_AXES), points.dtype)
+        axes = jax.random.normal(axes_key, (points.shape[1], MAX_AXES), points.dtype)
+        points = jnp.matmul(points, axes, precision="highest")
     chosen = new_centres(points, labelled & finite, ~labelled & finite, outlying, batch)
     return jnp.append(order, len(x))[chosen], finite.at[order].set(finite)
 
 
-def _disagreement(theta: Array, variances: Array) -> Float[Array, "row axis"]:
+def _disagreement(theta: Array, variances: Array, weights: Array) -> Float[Array, "row axis"]:
     """The deviations of θ, with the mean in units of the pool's typical spread.
 
     A row's own spread would be the wrong unit, since errors count in those of the outcome. But
@@ -167,17 +171,17 @@ def _disagreement(theta: Array, variances: Array) -> Float[Array, "row axis"]:
     mean, log_spread = theta[..., :-1], theta[..., -1:]
     # Several outcomes each have a unit of their own. θ's spread stands in for a missing one.
     each = jnp.log(variances) / 2
-    spread = jnp.exp(jnp.where(jnp.isfinite(each), each, log_spread).mean(1))
+    spread = jnp.exp(mixtures.average(jnp.where(jnp.isfinite(each), each, log_spread), weights, 1))
     typical = _quantile(spread, 0.5)
-    signal = jax.vmap(_signal, -1, -1)(mean, spread, typical[0])
+    signal = jax.vmap(_signal, (-1, -1, -1, None), -1)(mean, spread, typical[0], weights[..., 0])
     # A signal that is weak everywhere must not leave the choice to the log spread alone.
     high = jnp.maximum(_quantile(signal, 0.75), jnp.finfo(signal.dtype).eps)
-    of_mean = _deviations(mean, (typical * (high / signal))[:, None])
-    return jnp.hstack([of_mean, SPREAD_WEIGHT * _deviations(log_spread)])
+    of_mean = _deviations(mean, weights, (typical * (high / signal))[:, None])
+    return jnp.hstack([of_mean, SPREAD_WEIGHT * _deviations(log_spread, weights)])
 
 
 def _signal(
-    mean: Float[Array, "row member"], spread: Float[Array, " row"], typical: Array
+    mean: Float[Array, "row member"], spread: Float[Array, " row"], typical: Array, weights: Array
 ) -> Float[Array, " row"]:
     """The share of an outcome's variance that is not noise: an R² among rows of like spread.
 
@@ -193,19 +197,22 @@ def _signal(
     power = jnp.clip(jnp.round(jnp.log2(spread / typical)), -OCTAVES, OCTAVES)
     octave = power.astype(int) + OCTAVES
     order = jnp.argsort(octave)
-    row, other, centre = order[:-1], order[1:], mean.mean(1)
+    row, other, centre = order[:-1], order[1:], mixtures.average(mean, weights)
     pair = share(((centre[row] - centre[other]) / spread[row]) ** 2 / 2)
     counts = (octave[row] == octave[other]) & jnp.isfinite(pair)
     total = partial(jax.ops.segment_sum, segment_ids=octave[row], num_segments=2 * OCTAVES + 1)
     of_rows = total(jnp.where(counts, pair, 0)) / jnp.maximum(total(counts.astype(pair.dtype)), 1)
-    of_members = share((_deviations(mean, spread[:, None]) ** 2).mean(1))
+    of_members = share((_deviations(mean, weights, spread[:, None]) ** 2).sum(1))
     return of_members + (1 - of_members) * of_rows[octave]
 
 
-def _deviations(theta: Array, unit: Array | float = 1.0) -> Float[Array, "row axis"]:
+def _deviations(
+    theta: Array, weights: Array, unit: Array | float = 1.0
+) -> Float[Array, "row axis"]:
     # Starting from the first member makes equal members differ by exactly 0.
     theta = (theta - theta[:, :1]) / unit
-    return (theta - theta.mean(1, keepdims=True)).reshape(len(theta), -1)
+    centre = mixtures.average(theta, weights, 1)[:, None]
+    return (jnp.sqrt(weights) * (theta - centre)).reshape(len(theta), -1)
 
 
 def _inputs(x: Array) -> tuple[Float[Array, "row input"], Bool[Array, " row"]]:

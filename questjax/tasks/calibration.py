@@ -15,8 +15,11 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.densities.arguments import as_float, as_floats, require
-from questjax.runtime import host
+from questjax.densities import centring
+from questjax.densities.arguments import require
+from questjax.regions import queries
+from questjax.regions.hdr import Region
+from questjax.runtime import as_float, if_known, interpreted, stage
 
 __all__ = [
     "CalibratedRegion",
@@ -55,14 +58,17 @@ def conformity(p: Distribution, y: ArrayLike, *, max_intervals: int = MAX_INTERV
     Beyond the 99.9 % region it goes on falling, below zero, by the distance from that region in
     units of the region's volume. So a model that is far too sure still gets finite regions.
     """
-    level, widest = qj.hdr_level(p, y), qj.hdr(p, MIN_LEVEL, max_intervals=max_intervals)
-    level, widest, y = host.to_host((level, widest, as_float(y)))
-    xp, y = host.namespace(level), y[..., None]
-    beyond = xp.maximum(widest.intervals[..., 0] - y, y - widest.intervals[..., 1])
-    distance = xp.maximum(xp.where(xp.isnan(beyond), np.inf, beyond).min(-1), 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        continued = MIN_LEVEL - distance / widest.volume
-    return host.to_device(xp.where(level < MIN_LEVEL, continued, level))
+    p, centre = queries.centred(p, 1.0, "optional", y)
+    y = as_float(y if centre is None else centring.restored(y, -centre))
+    return _continued(qj.hdr_level(p, y), qj.hdr(p, MIN_LEVEL, max_intervals=max_intervals), y)
+
+
+@interpreted()
+def _continued(level: Array, widest: Region, y: Array) -> Array:
+    low, high = jnp.unstack(widest.intervals, axis=-1)
+    beyond = jnp.maximum(low - y[..., None], y[..., None] - high)
+    distance = jnp.maximum(jnp.where(jnp.isnan(beyond), jnp.inf, beyond).min(-1), 0)
+    return jnp.where(level < MIN_LEVEL, MIN_LEVEL - distance / widest.volume, level)
 
 
 def cutoff(held_out: Float[ArrayLike, " row"], alpha: ArrayLike = 0.1) -> Array:
@@ -111,22 +117,34 @@ def calibrated_region(
     if step is not None:
         require(step, lambda s: np.isfinite(s) & (s > 0), "step must be finite and positive")
     require(cutoff, lambda c: c <= 1, "cutoff must be a conformity: at most 1, and not NaN")
-    level = host.to_host(as_float(cutoff)) - TIE_SLACK
-    alpha = host.namespace(level).maximum(level, MIN_LEVEL)
-    region = host.to_host(qj.hdr(p, alpha, max_intervals=max_intervals))
-    xp = host.namespace(region, step)
-    margin = region.volume * xp.broadcast_to(alpha - level, region.volume.shape)
-    intervals = region.intervals + xp.stack([-margin, margin], axis=-1)[..., None, :]
+    p, centre = queries.centred(p, 1.0, "optional")
     step = 1.0 if step is None and p.support.is_discrete else step
-    if step is not None:
-        if not host.is_traced((bounds, step)) and np.subtract(*_on_steps(bounds, step, np)) > 0:
-            raise ValueError(f"bounds {bounds} hold no multiple of the step, {step:g}")
-        # The region may fall between two values. The one nearest to the mode always belongs.
-        nearest = xp.round(host.to_host(qj.mode(p)) / step) * step
-        nearest = nearest.reshape(nearest.shape + (1,) * (level.ndim + 2))
-        nearest = xp.where(xp.isnan(intervals[..., :1, :]), np.nan, nearest)
-        intervals = xp.concatenate([intervals, nearest], axis=-2)
-    return possible_part(intervals, bounds, step)
+    if step is not None and if_known((bounds, step), lambda known: _hold_no_step(*known), False):
+        raise ValueError(f"bounds {bounds} hold no multiple of the step, {step:g}")
+    level, alpha = _levels(as_float(cutoff))
+    region = qj.hdr(p, alpha, max_intervals=max_intervals)
+    intervals = _widened(region, level, alpha)
+    mode = None if step is None else centring.restored(qj.mode(p), centre)
+    intervals = centring.restored(intervals, centre, level.ndim + 2)
+    if not isinstance(intervals, np.ndarray):
+        return possible_part(intervals, bounds, step, mode)
+    with jax.enable_x64(True):  # Ends that are too far out for float32.
+        return jax.tree.map(np.asarray, possible_part(intervals, bounds, step, mode))
+
+
+def _hold_no_step(bounds: Any, step: float) -> bool:
+    return np.ceil(bounds[0] / step - STEP_SLACK) > np.floor(bounds[1] / step + STEP_SLACK)
+
+
+@interpreted()
+def _levels(cutoff: Array) -> tuple[Array, Array]:
+    return cutoff - TIE_SLACK, jnp.maximum(cutoff - TIE_SLACK, MIN_LEVEL)
+
+
+@interpreted()
+def _widened(region: Region, level: Array, alpha: Array) -> Array:
+    margin = region.volume * (alpha - level)
+    return region.intervals + jnp.stack([-margin, margin], -1)[..., None, :]
 
 
 def worst_tenth(
@@ -165,42 +183,56 @@ def worst_tenth(
 
 
 def possible_part(
-    intervals: ArrayLike, bounds: tuple[float, float], step: float | None
+    intervals: ArrayLike, bounds: tuple[float, float], step: float | None, mode: Any = None
 ) -> CalibratedRegion:
-    """The union of `intervals`, cut to the values that an outcome can take."""
-    xp, pieces = host.namespace(intervals, bounds, step), as_floats(intervals)[0]
-    limits, ends = xp.asarray(bounds, pieces.dtype), xp.moveaxis(pieces, -1, 0)
+    """The union of `intervals`, cut to the values that an outcome can take.
+
+    A region may fall between two steps, so the one nearest to `mode` always belongs.
+    """
+    given: Any = (None if a is None else as_float(a) for a in (intervals, bounds, step, mode))
+    return _possible_part(*given)
+
+
+@interpreted()
+def _possible_part(pieces: Array, bounds: Any, step: Any, mode: Any) -> CalibratedRegion:
+    if mode is not None:
+        nearest = (jnp.round(mode / step) * step).reshape(
+            mode.shape + (1,) * (pieces.ndim - mode.ndim)
+        )
+        nearest = jnp.where(jnp.isnan(pieces[..., :1, :]), jnp.nan, nearest)
+        pieces = jnp.concatenate([pieces, nearest], -2)
+    limits, ends = jnp.asarray(bounds, pieces.dtype), jnp.moveaxis(pieces, -1, 0)
     # A piece beyond a bound becomes the bound itself, the possible value that is nearest to it.
     if step is None:
-        low, high = xp.clip(ends, limits[0], limits[1])
+        low, high = jnp.clip(ends, limits[0], limits[1])
     else:
-        unit = xp.asarray(step, pieces.dtype)
-        first, last = _on_steps(limits, unit, xp)
-        low, high = _on_steps(xp.clip(ends, first * unit, last * unit), unit, xp)
+        unit = jnp.asarray(step, pieces.dtype)
+        first, last = _on_steps(limits, unit)
+        low, high = _on_steps(jnp.clip(ends, first * unit, last * unit), unit)
         # Each value stands for its cell.
-        low, high = xp.where((low <= high) & (first <= last), low - 0.5, np.nan), high + 0.5
-    low, high = _union(low, high, xp)
-    volume = xp.where(xp.isnan(pieces).all((-2, -1)), np.nan, xp.nansum(high - low, -1))
+        low, high = jnp.where((low <= high) & (first <= last), low - 0.5, jnp.nan), high + 0.5
+    low, high = _union(low, high)
+    volume = jnp.where(jnp.isnan(pieces).all((-2, -1)), jnp.nan, jnp.nansum(high - low, -1))
     if step is not None:
         volume, low, high = volume * unit, (low + 0.5) * unit, (high - 0.5) * unit
-    return CalibratedRegion(*host.to_device((volume, xp.stack([low, high], axis=-1))))
+    return CalibratedRegion(volume, jnp.stack([low, high], axis=-1))
 
 
-def _on_steps(ends: Any, step: Any, xp: Any) -> tuple[Any, Any]:
+def _on_steps(ends: Array, step: Array) -> tuple[Array, Array]:
     """The first and last multiple of `step` between two ends, counted in steps."""
-    return xp.ceil(ends[0] / step - STEP_SLACK), xp.floor(ends[1] / step + STEP_SLACK)
+    return jnp.ceil(ends[0] / step - STEP_SLACK), jnp.floor(ends[1] / step + STEP_SLACK)
 
 
-def _union(low: Any, high: Any, xp: Any) -> tuple[Any, Any]:
+def _union(low: Array, high: Array) -> tuple[Array, Array]:
     """Disjoint ascending pieces from pieces in any order. A NaN `low` marks an absent one.
 
     With the lows and the highs each sorted, there is a gap wherever a high is below the next low.
     """
-    low, high = xp.sort(low, -1), xp.sort(xp.where(xp.isnan(low), np.nan, high), -1)
-    bridged, edge = high[..., :-1] >= low[..., 1:], xp.zeros_like(low[..., :1], bool)
-    low = xp.where(xp.concatenate([edge, bridged], -1), np.nan, low)
-    high = xp.where(xp.concatenate([bridged, edge], -1), np.nan, high)
-    return xp.sort(low, -1), xp.sort(high, -1)
+    low, high = jnp.sort(low, -1), jnp.sort(jnp.where(jnp.isnan(low), jnp.nan, high), -1)
+    bridged, edge = high[..., :-1] >= low[..., 1:], jnp.zeros_like(low[..., :1], bool)
+    low = jnp.where(jnp.concatenate([edge, bridged], -1), jnp.nan, low)
+    high = jnp.where(jnp.concatenate([bridged, edge], -1), jnp.nan, high)
+    return jnp.sort(low, -1), jnp.sort(high, -1)
 
 
 def _checked(held_out: ArrayLike) -> Array:
@@ -211,7 +243,7 @@ def _checked(held_out: ArrayLike) -> Array:
     return held_out
 
 
-@jax.jit
+@stage()
 def _cutoff(held_out: Array, alpha: Array) -> Array:
     # The nudge keeps a product such as 0.7 × 10 from rounding to just under a whole number.
     nudge = 1 + 2 * jnp.finfo(alpha.dtype).eps
@@ -220,7 +252,7 @@ def _cutoff(held_out: Array, alpha: Array) -> Array:
     return jnp.where((alpha > 0) & (alpha < 1) & ~jnp.isnan(held_out).any(), value, jnp.nan)
 
 
-@jax.jit
+@stage()
 def _calibrated_level(held_out: Array, new: Array) -> Array:
     rank = jnp.searchsorted(jnp.sort(held_out), new, side="right").astype(held_out.dtype)
     sound = ~jnp.isnan(new) & ~jnp.isnan(held_out).any()

@@ -6,10 +6,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
-from questjax.densities.arguments import as_float, common_shape
+from questjax.densities.arguments import common_shape
 from questjax.densities.evaluation import log_density
 from questjax.regions.modes import mode
-from questjax.runtime import stage
+from questjax.runtime import as_float, stage
 
 __all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]
 

@@ -11,12 +11,12 @@ import numpyro.distributions as dist
 import pytest
 from compilations import compilations
 from numpy.testing import assert_allclose, assert_array_equal
+from questjax.runtime.rehearsal import rehearsed
 from scipy import stats
 
 import questjax as qj
 from questjax.runtime import fusion, stage
 from questjax.runtime.hoisting import hoisted
-from questjax.runtime.rehearsal import rehearsed
 
 
 def ensemble(*shape):

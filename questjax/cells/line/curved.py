@@ -9,7 +9,7 @@ from jax import Array
 
 from questjax.cells.base import clip
 from questjax.cells.interval import Interval
-from questjax.runtime.trees import record
+from questjax.runtime import record
 
 
 @record
@@ -55,7 +55,8 @@ class Curved(Interval):
 
     def part(self, left: Array, right: Array) -> Self:
         a, b = self.x_of(left), self.x_of(right)
-        return type(self)(left, right, self.level(a), self.level(b), self.bulge * (b - a) ** 2)
+        ends = {"left": left, "right": right, "start": self.level(a), "end": self.level(b)}
+        return dataclasses.replace(self, **ends, bulge=self.bulge * (b - a) ** 2)
 
     def above(self, level: Array) -> Array:
         """From the high end the level falls by steepness · x + bulge · x². This is the root, in

@@ -1,8 +1,8 @@
-"""Cells for a density on the line, laid from left to right as an ODE solver lays its steps.
+"""Cells for a density on the line, made from left to right as an ODE solver takes its steps.
 
-Each step samples the log density, estimates the error of the cells that it would lay, and either
-lays them or tries again with a shorter step. So the cells come out in order, with no sort, and an
-easy density costs few steps while a needle or a pole gets as many as it needs.
+Each step samples the log density, estimates the error of the cells that it would make, and either
+accepts them or tries again with a shorter step. So the cells come out in order, with no sort, and
+an easy density costs few steps while a needle or a pole gets as many as it needs.
 """
 
 from typing import Any, NamedTuple
@@ -10,40 +10,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from questjax.cells import step_control
 from questjax.cells.base import EMPTY, clip
+from questjax.cells.causes import Cause
 from questjax.cells.integrand import Integrand
 from questjax.cells.line.curved import Curved
 from questjax.cells.line.quartic import Quartic
 from questjax.cells.partition import Rounding
-from questjax.runtime import loops
-from questjax.runtime.stacks import Stack, collect
+from questjax.cells.step_control import TYPICAL_MASS, Limits
+from questjax.runtime import Stack, collect, loops
 
 CELLS_PER_STEP = 2
-# The error allowed in the level of a step that holds TYPICAL_MASS. A lighter step matters only
-# to a smaller α, and may err by the fourth root of the ratio more, up to LARGEST_ERROR.
-ERROR = 3e-4
-TYPICAL_MASS = 0.06
-LARGEST_ERROR = 2e-2
-# Errors go with the cube of the resolution. One peak has no bumps to misjudge and no tie to decide,
-# so below 1 its errors grow by this further power, and at the peak by twice that.
-ONE_PEAK_ORDER = 1.2
-# An error in the level moves a region's end by error / slope, and where two regions part depends
-# on those ends. So near a peak or on a flat top the error is at most the first number times the
-# level's range over the step, plus the second times its least slope there.
-ERROR_PER_RANGE, ERROR_PER_SLOPE = 1.5e-4, 4e-3
-# That limit gives way in steps of less mass than this, so that noise can't stall them.
-PEAK_MASS = 0.015
-# Within these, the series for a cell's mass and two-point quadrature on it are accurate. At a low
-# resolution they grow by this power of it, and at a high one shrink by the second.
-LARGEST_DROP, LARGEST_BULGE = 2.5, 0.4
-COARSER, FINER = -0.4, -0.75
+# Within these, the series for a cell's mass and two-point quadrature on it are accurate.
+LARGEST_DROP, LARGEST_BULGE, MOST_GROWTH = 2.5, 0.4, 3.0
 # A parabola through three points of half a step misses a cubic by this share of it.
 CUBIC_MISS = 0.006
 # It misses a corner by far more, which at a low resolution could lose the row. A corner shows in
 # the quartic term, so there that counts this many times, in a step of TYPICAL_MASS or more.
 CORNER = 12.0
-# The usual control of step sizes: aim a little short, and change by a bounded factor.
-SAFETY, LEAST_GROWTH, MOST_GROWTH = 0.85, 0.2, 3.0
 # Cells stop this many floats short of an edge, where a pole would be infinite.
 MARGIN = 4
 # A density that rises towards an edge by more than this power of the distance has a pole there.
@@ -61,13 +45,16 @@ class State(NamedTuple):
 
 def cells(
     f: Integrand, capacity: int, resolution: Any
-) -> tuple[Stack[Curved], Rounding | None, Array]:
-    """The cells, what floats were too coarse for, and which rows were finished.
+) -> tuple[Stack[Curved], Rounding | None, dict[Cause, Array]]:
+    """The cells, what floats were too coarse for, and which rows failed.
 
-    A step is *laid* if its error is small enough, *skipped* if it is negligible, *forced* if it
+    A step is *accepted* if its error is small enough, *skipped* if it is negligible, *forced* if it
     crosses an edge or can't be shortened, and otherwise tried again.
     """
     edges, limits = lax.stop_gradient(f.edges), Limits.at(resolution, f)
+    corner = (
+        None if f.smooth else CORNER * clip(2 - 2 * jnp.asarray(resolution, f.width.dtype), 0, 1)
+    )
 
     def advance(state: State) -> tuple[State, Curved, Array]:
         y = state.y
@@ -75,7 +62,7 @@ def cells(
         step = nodes[-1] - y
         levels = [state.level, *loops.materialised(f.sample(nodes))]
         quartic = Quartic.through((nodes - y) / step, levels)
-        excess = loops.materialised(_excess(quartic, levels, step, limits))
+        excess = loops.materialised(_excess(quartic, levels, step, limits, corner))
 
         # Samples that are negligible, with only such before them, are passed without a cell.
         floor = jnp.log(f.negligible / jnp.maximum(step, f.width))
@@ -86,8 +73,8 @@ def cells(
 
         shortest = jnp.minimum(step, state.step) < 1.5 * _margin(f, y)
         at_edge = False if edge is None else ~jnp.isnan(edge)
-        laid = (excess <= jnp.where(shortest, 2, 1)) & ~skipped & jnp.logical_not(at_edge)
-        forced = (at_edge | shortest) & ~laid & ~skipped
+        accepted = (excess <= jnp.where(shortest, 2, 1)) & ~skipped & jnp.logical_not(at_edge)
+        forced = (at_edge | shortest) & ~accepted & ~skipped
         new, rounding = quartic.cells(y, nodes[-1]), state.rounding
         if rounding is None:
             # A smooth density that floats can't follow is unresolved, which ends its steps.
@@ -97,14 +84,20 @@ def cells(
             new, rounding = loops.where(forced, slivers, (new, rounding))
             end = loops.where(forced, (nodes[-1], levels[-1]), end)
         new = loops.materialised(new)
-        y, level = loops.where(laid, (new.right[1], new.end[1]), end)
+        y, level = loops.where(accepted, (new.right[1], new.end[1]), end)
 
-        growth = clip(SAFETY / excess, LEAST_GROWTH, MOST_GROWTH)
+        growth = step_control.growth(excess, MOST_GROWTH)
         growth = jnp.where(skipped | forced, MOST_GROWTH, growth)
         # A step that was cut short by an edge or a landmark says little about the next one.
         longer = jnp.maximum(growth * step, jnp.where(at_edge, f.width, state.step / 2))
-        step = jnp.where(laid | skipped | forced, longer, growth * jnp.minimum(step, state.step))
-        return State(y, step, level, rounding), new, laid if rounding is None else laid | forced
+        step = jnp.where(
+            accepted | skipped | forced, longer, growth * jnp.minimum(step, state.step)
+        )
+        return (
+            State(y, step, level, rounding),
+            new,
+            accepted if rounding is None else accepted | forced,
+        )
 
     zero = jnp.zeros_like(f.width)
     # The density is negligible at the start, or else it lies outside the support.
@@ -113,43 +106,14 @@ def cells(
     stack, last, finished = collect(
         advance, lambda state: state.y < f.stop, first, Curved(*[zero] * 5), capacity
     )
-    return stack, last.rounding, finished & ~jnp.isnan(last.y)
+    failures = {Cause.TOO_NARROW: jnp.isnan(last.y), Cause.TOO_MANY_CELLS: ~finished}
+    return stack, last.rounding, failures
 
 
-class Limits(NamedTuple):
-    """What a resolution allows a step."""
-
-    error: Array
-    at_peak: Array  # a factor on the errors allowed there
-    size: Array  # a factor on the largest drop and bulge
-    corner: Array | None  # the weight of the quartic term, if the density may have corners
-
-    @classmethod
-    def at(cls, resolution: Any, f: Integrand) -> "Limits":
-        dtype = f.width.dtype
-        r = jnp.maximum(jnp.asarray(resolution, dtype), 0.5)
-        size = r ** jnp.where(r < 1, COARSER, FINER).astype(dtype)
-        error, at_peak = ERROR / r**3, 1 / jnp.maximum(r, 1) ** 3
-        easier = jnp.minimum(r, 1) ** (ONE_PEAK_ORDER if len(f.positions) == 1 else 0)
-        corner = None if f.smooth else CORNER * clip(2 - 2 * r, 0, 1)
-        return cls(error / easier, at_peak / easier**2, size, corner)
-
-    def allowed(self, mass: Array, span: Array, slope: Array, level: Array) -> tuple[Array, Array]:
-        """The error in the level of a step, and a factor on its size.
-
-        The step holds `mass`, and across it the level has the range `span` and the least `slope`.
-        """
-        most = LARGEST_ERROR / jnp.maximum(self.error, ERROR)
-        lighter = clip(jnp.sqrt(jnp.sqrt(TYPICAL_MASS / mass)), 1, most)
-        noise = jnp.finfo(mass.dtype).eps * (1 + jnp.abs(level))
-        at_peak = self.at_peak * (ERROR_PER_RANGE * span + ERROR_PER_SLOPE * slope) + noise
-        at_peak *= clip((PEAK_MASS / mass) ** 2, 1, 1e9)
-        error = jnp.minimum(self.error * lighter + 4 * noise, at_peak)
-        return error, clip(0.9 + lighter / 10, 1, 2) * self.size
-
-
-def _excess(quartic: Quartic, levels: list[Array], step: Array, limits: Limits) -> Array:
-    """How many times too long a step is, by its error (∝ h³), drop (∝ h) and bulge (∝ h²)."""
+def _excess(
+    quartic: Quartic, levels: list[Array], step: Array, limits: Limits, corner: Array | None
+) -> Array:
+    """How many times too long a step is."""
     # Where the level is concave this is its least slope, and zero across a peak.
     before, after = quartic.slope(0.0), quartic.slope(1.0)
     slope = loops.highest([jnp.zeros_like(step), -before, after])
@@ -160,12 +124,10 @@ def _excess(quartic: Quartic, levels: list[Array], step: Array, limits: Limits) 
     drop = loops.highest([jnp.abs(c - a) for a, _, c in halves]) / LARGEST_DROP
     bulge = loops.highest([jnp.abs(4 * b - 2 * a - 2 * c) for a, b, c in halves]) / LARGEST_BULGE
     missed = quartic.cubic
-    if limits.corner is not None:
-        weight = limits.corner * clip(mass / TYPICAL_MASS, 0, 1)
+    if corner is not None:
+        weight = corner * clip(mass / TYPICAL_MASS, 0, 1)
         missed = loops.highest([missed, weight * jnp.abs(quartic.powers[3])])
-    cube_root = jnp.exp(jnp.log(CUBIC_MISS * missed / error) / 3)
-    excess = loops.highest([cube_root, drop / size, jnp.sqrt(bulge) / size])
-    return jnp.where(excess < 1e3, excess, 1e3)
+    return step_control.excess(CUBIC_MISS * missed / error, drop / size, bulge / size**2)
 
 
 def _slivers(
@@ -187,10 +149,11 @@ def _slivers(
     new = Curved(jnp.stack([y, middle]), jnp.stack([middle, nodes[3]]), level, level, 0 * level)
     uneven = jnp.where(jnp.isnan(edge), levels[0] - 2 * levels[2] + levels[4], outer - inner)
     unsure = jnp.where(pole, 0, clip(jnp.abs(uneven), 0, 1)) * new.width
-    added = unsure, unsure * jnp.exp(level), jnp.where(pole, new.width * jnp.exp(level), 0)
-    volume, mass, pole_mass = (a + loops.total(b) for a, b in zip(rounding, added, strict=False))
-    lowest = jnp.minimum(rounding.pole_level, jnp.minimum(*jnp.where(pole, outer, -EMPTY)))
-    return new, Rounding(volume, mass, pole_mass, lowest)
+    # The mean log of distance^k over a sliver is −k / (1 + k) above its outer value.
+    lacking = -power / (1 + power) + jnp.log(1 + power)
+    at_pole, mass = jnp.where(pole, new.width, 0), jnp.where(pole, new.width * jnp.exp(level), 0)
+    added = unsure, unsure * jnp.exp(level), mass, at_pole, jnp.where(pole, mass * lacking, 0)
+    return new, Rounding(*(a + loops.total(b) for a, b in zip(rounding, added, strict=True)))
 
 
 def _nodes(f: Integrand, edges: Array | None, state: State) -> tuple[Array, Array | None]:

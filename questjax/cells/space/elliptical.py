@@ -19,14 +19,23 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from questjax.cells import space
+from questjax.cells.causes import Cause
 from questjax.cells.partition import Accuracy, Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import ellipses, structure
 from questjax.densities.ellipses import Ellipses
-from questjax.runtime import batching, fusion, host, loops, stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.stacks import Stack
-from questjax.runtime.trees import STATIC, record
+from questjax.runtime import (
+    STATIC,
+    Rows,
+    RowSize,
+    Stack,
+    escalate,
+    fused,
+    loops,
+    record,
+    rounded_up,
+    stage,
+)
 
 # Points in all, by the dimension. One component needs few, since its regions are its own shells.
 POINTS = {1: 1 << 12, 2: 1 << 13, 3: 1 << 15}
@@ -40,10 +49,11 @@ LARGEST_CONTRAST, MORE_POINTS = 14.0, 8
 INNER, OUTER = 3.5, 2.5
 # A Student's tail is extrapolated from this α on.
 TAIL = 1e-5
-# A loop is fast only if it runs along a vector of rows, or along the points of a single row. A
-# plain call takes a vector, which shares the cost of calling, up to this many components.
-MANY_COMPONENTS = 256
-# Points times rows in one step of laying them, whose arrays then stay in the cache.
+# A loop is fast only if it runs along a vector of rows, or along the points of a single row. A row
+# counts as the first number of cells, which makes a vector, up to this many components. With more,
+# or with all the points that it may need, it counts as the second, and goes alone.
+VECTOR_ROW, MANY_COMPONENTS, LONE_ROW = 1 << 16, 256, 1 << 20
+# Points times rows in one step of placing them, whose arrays then stay in the cache.
 BLOCK = 2048
 
 
@@ -76,26 +86,21 @@ def claims(p: Distribution) -> bool:
     return len(p.event_shape) == 1 and p.event_shape[0] in POINTS and ellipses.count(p) > 0
 
 
-def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
-    if host.is_compiling() or (count := ellipses.count(p)) > MANY_COMPONENTS:
-        return 1
-    return round(batching.VECTOR / (SINGLE_COMPONENT_SHARE if count == 1 else 1))
+def row_size(p: Distribution, resolution: float, copies: int) -> RowSize:
+    count = ellipses.count(p)
+    usual = round(VECTOR_ROW * (SINGLE_COMPONENT_SHARE if count == 1 else 1))
+    return RowSize(LONE_ROW if count > MANY_COMPONENTS else usual, LONE_ROW)
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
-    """A plain call tries few points first. A traced one can't look, and takes the many."""
     few = _points_each(p, accuracy.resolution)
     many = max(few, _points_each(p, MORE_POINTS * accuracy.resolution) * (ellipses.count(p) > 1))
-    if rows.period is not None:
-        found, is_coarse = _partition(p, rows=rows.alike, each=few)
-        if few == many or not np.asarray(is_coarse):
-            return found
-    return _partition(p, rows=rows.alike, each=many)[0]
+    return escalate(lambda each: _partition(p, rows=rows, each=each), *sorted({few, many}))
 
 
 def _points_each(p: Distribution, resolution: float) -> int:
     """Points for each component: a power of two, and the same with or without padding."""
-    count = ellipses.count(p, batching.rounded_up)
+    count = ellipses.count(p, rounded_up)
     points = POINTS[p.event_shape[0]] * resolution * (SINGLE_COMPONENT_SHARE if count == 1 else 1)
     return 1 << round(math.log2(max(points / count, FEWEST_PER_COMPONENT)))
 
@@ -106,16 +111,16 @@ def _partition(p: Distribution, *, rows: Rows, each: int) -> tuple[Partition, Ar
     fixed = lax.stop_gradient(density)
     spirals = Spirals(fixed, each)
     found = summarised(
-        fusion.fused(lambda: _points(spirals)),
-        Source(density, None, spirals, rows.differentiated),
-        structure.is_valid(p),
+        fused(lambda: _points(spirals)),
+        Source(density, sites=spirals, differentiated=rows.differentiated),
+        {Cause.BAD_PARAMETERS: ~structure.is_valid(p)},
         tolerance=space.MASS_TOLERANCE,
         floor=space.LATTICE_FLOOR,
         log_unit=fixed.log_unit,
         tail=None if fixed.freedom is None else TAIL,
     )
     found = found.located() if rows.differentiated else found
-    return found, ((_contrast(fixed) > LARGEST_CONTRAST) | ~found.resolved).any()
+    return found, ((_contrast(fixed) <= LARGEST_CONTRAST) & found.resolved).all()
 
 
 def _contrast(density: Ellipses) -> Array:

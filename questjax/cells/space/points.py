@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from questjax.cells.base import EMPTY, Cells, Cut, Span, Tangent, change, finite
-from questjax.cells.partition import Pair, Partition
-from questjax.runtime import fusion, loops
-from questjax.runtime.stacks import Stack
-from questjax.runtime.trees import record
+from questjax.cells.base import EMPTY, Cut, Span, Tangent, change, finite
+from questjax.cells.partition import Cells, Pair, Partition
+from questjax.runtime import Stack, fused, loops, record
 
 # Points beyond this volume or this density would overflow float32, and are dropped.
 LARGEST_WIDTH, LARGEST_DENSITY = math.exp(70), math.exp(80)
@@ -143,4 +141,4 @@ def _in_blocks(partition: Partition, y: Array) -> Array:
     def fill(i: Array, levels: Array) -> Array:
         return loops.put(levels, i, partition.log_density(loops.block(y, i, size)))
 
-    return fusion.fused(lambda: lax.fori_loop(0, len(y) // size, fill, jnp.zeros_like(like)))
+    return fused(lambda: lax.fori_loop(0, len(y) // size, fill, jnp.zeros_like(like)))

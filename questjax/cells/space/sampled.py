@@ -1,6 +1,6 @@
 """Any density in several dimensions, from its draws.
 
-In two or three dimensions the points are lattices, one laid over each part of a mixture that is
+In two or three dimensions the points are lattices, one placed over each part of a mixture that is
 fitted to draws. Beyond that they are the draws themselves, and results are Monte Carlo estimates.
 """
 
@@ -17,19 +17,18 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.util import sum_rightmost
 
 from questjax.cells import space
+from questjax.cells.causes import Cause
 from questjax.cells.partition import Accuracy, Partition, Source, summarised
 from questjax.cells.space.points import Points
 from questjax.densities import ellipses, structure
 from questjax.densities.evaluation import log_density
-from questjax.runtime import stage
-from questjax.runtime.batching import Rows
-from questjax.runtime.lapack import without_lapack
-from questjax.runtime.stacks import Stack, padded
-from questjax.runtime.trees import record
+from questjax.runtime import Rows, RowSize, Stack, capacity_for, record, stage, without_lapack
 
 POINTS_PER_LATTICE = 1 << 14
 MONTE_CARLO_DRAWS = 1 << 16
-# The mixture that lays out the lattices: its draws, its parts where the density doesn't say, and
+# With their positions, the points of a row count as this many cells.
+ROW = 1 << 20
+# The mixture that places the lattices: its draws, its parts where the density doesn't say, and
 # its rounds of EM. It need not converge, as the weights correct for whatever it is.
 FIT_DRAWS = 4096
 FIT_PARTS = 12
@@ -58,22 +57,22 @@ def claims(p: Distribution) -> bool:
     return True
 
 
-def chunk_size(p: Distribution, resolution: float, copies: int) -> int:
-    return 1
+def row_size(p: Distribution, resolution: float, copies: int) -> RowSize:
+    return RowSize(*[round(ROW * max(resolution, 1))] * 2)
 
 
 def partition(p: Distribution, rows: Rows, accuracy: Accuracy, key: Any) -> Partition:
     if space.is_monte_carlo(p):
         count = math.ceil(MONTE_CARLO_DRAWS * accuracy.resolution)
-        return of_draws(p, key, rows=rows.alike, count=count)
+        return of_draws(p, key, rows=rows, count=count)
     points = POINTS_PER_LATTICE * accuracy.resolution * (4 if _parts(p) < 4 else 1)
-    return _of_lattices(p, rows=rows.alike, each=padded(math.ceil(points)))
+    return _of_lattices(p, rows=rows, each=capacity_for(math.ceil(points)))
 
 
 @stage("rows", "count")
 def of_draws(p: Distribution, key: Array | None, *, rows: Rows, count: int) -> Partition:
     """Each of at least `count` draws stands for the same mass. `key` holds a key's data."""
-    count = padded(count)
+    count = capacity_for(count)
     key = jax.random.key(0) if key is None else jax.random.wrap_key_data(key, impl="threefry2x32")
     y = _draws(p, rows, key.ravel()[0], count)
     log_width = -lax.stop_gradient(LogDensity(p)(y)) - math.log(count)
@@ -92,8 +91,11 @@ def _summarised(p: Distribution, rows: Rows, y: Array, log_width: Array, floor: 
     log_unit = -jnp.where(masses > 0, masses * levels, 0).sum(0)
     return summarised(
         Stack(Points.from_logs(widths, levels, log_unit), len(y), dense=True),
-        Source(LogDensity(p), None, (y, log_width), rows.differentiated),
-        structure.is_valid(p) & ((masses**2).sum(0) < 2 / FEWEST_POINTS),
+        Source(LogDensity(p), sites=(y, log_width), differentiated=rows.differentiated),
+        {
+            Cause.BAD_PARAMETERS: ~structure.is_valid(p),
+            Cause.TOO_FEW_POINTS: (masses**2).sum(0) > 2 / FEWEST_POINTS,
+        },
         tolerance=space.MASS_TOLERANCE,
         floor=floor,
         log_unit=log_unit,
@@ -110,7 +112,7 @@ def _draws(p: Distribution, rows: Rows, key: Array, count: int) -> Array:
 
 
 def _parts(p: Distribution) -> int:
-    if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
+    if structure.behaves_as(p, dist.MixtureSameFamily, dist.MixtureGeneral):
         return p.mixture_size * _parts_per_component(p)
     return FIT_PARTS
 
@@ -124,7 +126,7 @@ def _parts_per_component(p: Distribution) -> int:
 def _lattices(p: Distribution, rows: Rows, each: int) -> tuple[Array, Array]:
     """Positions and the log of the volume that each stands for."""
     transform, d, key = biject_to(p.support), space.dimension(p), jax.random.key(0)
-    if isinstance(p, dist.MixtureSameFamily | dist.MixtureGeneral):
+    if structure.behaves_as(p, dist.MixtureSameFamily, dist.MixtureGeneral):
         # Each component is drawn by itself, so that none is missed however light it is.
         draws = lax.stop_gradient(without_lapack(lambda: p.component_sample(key, (FIT_DRAWS,))))
         groups = jnp.moveaxis(draws, -1 - len(p.event_shape), 0).astype(rows.dtype)

@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from questjax.densities.arguments import as_float, common_shape
+from questjax.densities.arguments import common_shape
 from questjax.densities.ordered import Ordered
 from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.inputs import Bounds
 from questjax.draws.joint import cleaning, kernels, matching
 from questjax.draws.joint.kernels import MOST_IMAGES
-from questjax.runtime import if_known, no_derivative, stage
+from questjax.runtime import as_float, if_known, no_derivative, stage
 
 # Kernels are evaluated in blocks of this many, and empty blocks are skipped.
 BLOCK = 8

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from numpyro.distributions import Distribution
 
-from questjax.densities.predictive import predictive
+from questjax.densities.ensemble import predictive
 from questjax.posterior.draws import check_params, count, open_posterior
 from questjax.posterior.members.ancestors import find_ancestors, trace_function
 from questjax.posterior.members.outcomes import outcome, without_censoring

@@ -6,7 +6,6 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 import questjax as qj
-from questjax.measures.uncertainty import without_integrals
 from questjax.models import Fitted
 from questjax.tasks.scoring.blocks import Columns
 
@@ -66,4 +65,6 @@ def miss_window(y: np.ndarray) -> np.ndarray:
 
 def block_uncertainties(members: Distribution, judged: Distribution, alpha: float) -> dict:
     """The measures of `members`, and the score of the mode of those that are `judged`."""
-    return without_integrals(members, alpha=alpha).local._asdict() | {"score": qj.mode_risk(judged)}
+    return qj.uncertainty(members, alpha=alpha, measures=["local"]).local._asdict() | {
+        "score": qj.mode_risk(judged)
+    }

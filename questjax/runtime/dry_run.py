@@ -1,7 +1,7 @@
 """Compiling a call's programs side by side.
 
 A plain call meets its programs one after another, so it would trace one, wait for XLA, and only
-then find the next. Instead, once it meets one that isn't ready, it runs on as a *rehearsal*: every
+then find the next. Instead, once it meets one that isn't ready, it runs on as a *dry run*: every
 program gives zeros, and XLA compiles in the background. Then the call is made again for real.
 """
 
@@ -20,13 +20,13 @@ PATIENCE = 2.0
 
 class _Attempt:
     def __init__(self) -> None:
-        self.deadline, self.is_rehearsal = time.monotonic() + PATIENCE, False
+        self.deadline, self.is_dry = time.monotonic() + PATIENCE, False
 
 
 _attempt: contextvars.ContextVar[_Attempt | None] = contextvars.ContextVar("attempt", default=None)
 
 
-def rehearsed(work: Callable[[], T]) -> T:
+def ahead_of(work: Callable[[], T]) -> T:
     """`work()`, which must have no effect but its result, since it may run twice."""
     if _attempt.get() is not None:
         return work()
@@ -36,13 +36,13 @@ def rehearsed(work: Callable[[], T]) -> T:
         try:
             with np.errstate(all="ignore"):
                 result = work()
-            if not attempt.is_rehearsal:
+            if not attempt.is_dry:
                 return result
         except Exception:
             # Zeros may fail a check. A real fault will come up again.
-            if not attempt.is_rehearsal:
+            if not attempt.is_dry:
                 raise
-        attempt.deadline, attempt.is_rehearsal = 0.0, False
+        attempt.deadline, attempt.is_dry = 0.0, False
         with np.errstate(all="ignore"):
             return work()
     finally:
@@ -50,10 +50,10 @@ def rehearsed(work: Callable[[], T]) -> T:
 
 
 def begin() -> None:
-    """Turn this call into a rehearsal, if it can be one."""
+    """Turn this call into a dry run, if it can be one."""
     if (attempt := _attempt.get()) is not None and time.monotonic() < attempt.deadline:
-        attempt.is_rehearsal = True
+        attempt.is_dry = True
 
 
 def is_on() -> bool:
-    return (attempt := _attempt.get()) is not None and attempt.is_rehearsal
+    return (attempt := _attempt.get()) is not None and attempt.is_dry

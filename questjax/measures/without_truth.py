@@ -1,0 +1,266 @@
+"""The first-order measures with no true density: means over the members, which stand in for it.
+
+    V(α) = mean of V_α(member)
+    A(α) = mean agreement of a member's region with the predictive's
+    local total      = V(α) / A(α)
+    integrated total = ∫ V dα / Ā,    Ā = ∫ V A dα / ∫ V dα
+
+A is bounded, so a fixed rule of quadrature gives Ā, and the predictive's regions serve all members.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.legendre import leggauss
+from numpyro.distributions import Distribution
+
+from questjax.cells import kinds
+from questjax.cells.partition import Partition
+from questjax.densities import mixtures, structure
+from questjax.densities.mixtures import Mixture, average
+from questjax.measures import baselines, penalty, thinning
+from questjax.measures.divergences import AFFINITIES
+from questjax.measures.members import count_of, over_members
+from questjax.measures.settings import Settings
+from questjax.regions import overlap, queries, search, volumes
+from questjax.regions.search import Solution
+from questjax.runtime import Rows, interpreted, nan_derivative, over_blocks, stage, when
+
+# Gauss nodes for Ā at the usual resolution. With one local α they fill a block.
+NODES, BLOCK = 9, 10
+# Regions of whole values change in steps. If the integrated volume is under this many values the
+# steps are high, and Ā takes this many even nodes instead.
+FEW_VALUES, STEP_NODES = 30, 120
+# The standard errors up to which thinned members are trusted: of a volume or an agreement, as a
+# share of it, and of the mutual information, as a share of it or else in nats.
+THINNING_ERROR, INFORMATION_ERROR, LEAST_INFORMATION = 1.5e-3, 1e-2, 5e-5
+
+
+class Means(NamedTuple):
+    """Over the members, or of each. What was not asked for is None."""
+
+    entropy: Any
+    area: Any  # ∫ V dα
+    volumes: Any  # V at each α, on the last axis
+    agreements: Any
+
+
+class Rule(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+def measures(
+    rows: Rows, members: Mixture, points: Any, alpha: Array, cap: Array, settings: Settings
+) -> dict[str, Array]:
+    """Those that `settings` wants. `points` describe the members, if they are to be thinned."""
+    q: Any = None
+    wants, entropy = settings.wants, None
+    accuracy = queries.accuracy(rows, settings.coarse, alpha)._replace(moment=1.0, ranked=True)
+    if wants("local.total", "integrated.total", "entropy.epistemic", "entropy.total"):
+        q = kinds.partition(predictive := mixtures.padded(members, rows), rows, accuracy)
+    if wants("entropy.epistemic", "entropy.total"):
+        entropy = baselines.entropy(predictive, q)
+
+    def means(rule: Rule | None, alpha: Array | None) -> Means:
+        alphas = _joined(alpha, rule, shape=rows.shape)
+
+        def of(members: Mixture) -> Means:
+            return _of_each(rows, members, q, alphas, accuracy, settings)
+
+        def of_all() -> Means:
+            return _averaged(of(members), mixtures.weights_of(members))
+
+        if points is None or rows.differentiated:
+            return of_all()
+        some, sample = thinning.sample(
+            members, points, thinning.kept(count_of(members), settings.resolution)
+        )
+        found = _averaged(each := of(some), sample.weights)
+        is_rough = _is_rough(sample, each, found, entropy, rule)
+        return when(is_rough, lambda: _chosen(is_rough, of_all(), found), lambda: found)
+
+    rule = _gauss(settings.resolution, rows.dtype) if wants("integrated.total") else None
+    found = means(rule, alpha if wants("local.aleatoric", "local.total") else None)
+    agreement = None if rule is None else _mean_agreement(found, rule)
+    if rule is not None and structure.is_discrete(members):
+        are_few, even = _are_few(found.area), _even(settings.resolution, rows.dtype)
+        smooth = agreement
+        agreement = when(
+            are_few,
+            lambda: _chosen(are_few, _mean_agreement(means(even, None), even), smooth),
+            lambda: smooth,
+        )
+    questions = alpha.shape[len(rows.shape) :]
+    in_steps = structure.is_discrete(members) and rows.differentiated
+    return _measures(
+        found, entropy, agreement, cap, questions, settings=settings, in_steps=in_steps
+    )
+
+
+@interpreted("questions", "settings", "in_steps")
+def _measures(
+    found: Means,
+    entropy: Any,
+    agreement: Any,
+    cap: Array,
+    questions: Any,
+    settings: Settings,
+    in_steps: bool,
+) -> dict[str, Array]:
+    def local(values: Array) -> Array:
+        return values[..., : math.prod(questions)].reshape(values.shape[:-1] + questions)
+
+    def information() -> Array:
+        return jnp.maximum(entropy - found.entropy, 0)
+
+    def integrated_total() -> Array:
+        # For counts it changes mostly in jumps, as values trade ranks. No slope tells of those.
+        total = penalty.penalised(found.area, agreement, cap)
+        return nan_derivative(total, total) if in_steps else total
+
+    return settings.chosen(
+        {
+            "entropy.aleatoric": lambda: found.entropy,
+            "entropy.epistemic": information,
+            "entropy.total": lambda: found.entropy + information(),
+            "local.aleatoric": lambda: local(found.volumes),
+            "local.total": lambda: local(
+                penalty.penalised(found.volumes, found.agreements, cap[..., None])
+            ),
+            "integrated.aleatoric": lambda: found.area,
+            "integrated.total": integrated_total,
+        }
+    )
+
+
+def _of_each(
+    rows: Rows, members: Mixture, q: Any, alphas: Any, accuracy: Any, settings: Settings
+) -> Means:
+    """The measures of every member, at `alphas` of shape (α, *rows)."""
+    wants, tolerance = settings.wants, search.tolerance_at(settings.coarse)
+    block = 1 if alphas is None or len(alphas) == 1 else BLOCK
+    theirs = None
+    if wants("local.total", "integrated.total"):
+        theirs = q, over_blocks(lambda some: search.solve(q, some, tolerance), alphas, block)
+
+    def measure(rows: Rows, member: Distribution, shared: Any) -> Means:
+        least, alphas, theirs = shared
+        p = kinds.partition(member, rows, accuracy._replace(least_alpha=least))
+        entropy = area = volume = agreement = None
+        if wants("entropy"):
+            entropy = baselines.entropy(member, p)
+        if wants("integrated.aleatoric", "integrated.total"):
+            area = volumes.integrated_volume(p, volumes.area(p, settings.coarse))
+        if alphas is not None:
+            q, regions = theirs or (None, None)
+            pair = q and overlap.paired(p, q)
+
+            def at(some: Any) -> Any:
+                alpha, region = _for_members(some, len(rows.shape) + 1)
+                ours = p, search.solve(p, alpha, tolerance)
+                return _compared(
+                    alpha, ours, q and (q, region), pair, divergence=settings.divergence
+                )
+
+            volume, agreement = _last(over_blocks(at, (alphas, regions), block))
+        return Means(entropy, area, volume, agreement)
+
+    shared = accuracy.least_alpha, alphas, theirs
+    return over_members(measure, members, rows, settings.coarse, shared)
+
+
+def _for_members(tree: Any, rank: int) -> Any:
+    """Arrays (α, *rows) with an axis for the members, if these have one before the rows."""
+    return jax.tree.map(lambda a: a if a.ndim == rank else a[:, None], tree)
+
+
+@interpreted()
+def _last(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
+
+
+@stage("divergence")
+def _compared(
+    alpha: Array, ours: tuple[Partition, Solution], theirs: Any, pair: Any, *, divergence: str
+) -> tuple[Array, Array | None]:
+    volume = volumes.volume(ours[0], alpha, ours[1])
+    if theirs is None:
+        return volume, None
+    found = overlap.agreement(pair, AFFINITIES[divergence], ours, theirs)
+    return volume, jnp.where(pair.resolved & volumes.is_possible(theirs[0], alpha), found, jnp.nan)
+
+
+@interpreted()
+def _mean_agreement(found: Means, rule: Rule) -> Array:
+    """Ā. Whatever of ∫ V dα the nodes miss lies in the tails, where A is as at the first node."""
+    volume, agreement = (a[..., -len(rule.nodes) :] for a in (found.volumes, found.agreements))
+    lost = (rule.weights * volume * (agreement - agreement[..., :1])).sum(-1)
+    return agreement[..., 0] + lost / jnp.where(found.area > 0, found.area, 1)
+
+
+def _gauss(resolution: float, dtype: Any) -> Rule:
+    nodes, weights = leggauss(math.ceil(NODES * max(resolution, 1)))
+    return Rule(((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype))
+
+
+def _even(resolution: float, dtype: Any) -> Rule:
+    count = math.ceil(STEP_NODES * resolution)
+    return Rule(((np.arange(count) + 0.5) / count).astype(dtype), np.full(count, 1 / count, dtype))
+
+
+@interpreted("shape")
+def _joined(alpha: Array | None, rule: Rule | None, *, shape: Any) -> Array | None:
+    """The local α and then the rule's nodes, as (α, *rows)."""
+    local = [] if alpha is None else [alpha.reshape(*alpha.shape[: len(shape)], -1)]
+    parts = [jnp.broadcast_to(a, shape + a.shape[-1:]) for a in local + list(rule or ())[:1]]
+    return jnp.moveaxis(jnp.concatenate(parts, -1), -1, 0) if parts else None
+
+
+@interpreted()
+def _averaged(each: Means, weights: Array) -> Means:
+    shares = weights.astype(jax.tree.leaves(each)[0].dtype)
+    whole = jax.tree.map(lambda a: average(a, shares), each[:2])
+    return Means(*whole, *jax.tree.map(lambda a: average(a, shares[..., None], -2), each[2:]))
+
+
+@interpreted()
+def _is_rough(sample: thinning.Sample, each: Means, found: Means, entropy: Any, rule: Any) -> Array:
+    """Whether the error that thinning leaves in a row may show."""
+    allowed = jax.tree.map(lambda mean: THINNING_ERROR * mean, found)
+    if rule is not None:
+        # A node matters by its share of Ā, and the errors at many nodes partly cancel.
+        count = len(rule.nodes)
+        loose = THINNING_ERROR * _mean_agreement(found, rule) * 2 * found.area
+        nodes = (
+            jnp.full_like(found.volumes[:, -count:], jnp.inf),
+            loose[:, None] / found.volumes[:, -count:],
+        )
+        allowed = Means(
+            *allowed[:2],
+            *(jnp.hstack([a[:, :-count], b]) for a, b in zip(allowed[2:], nodes, strict=True)),
+        )
+    if found.entropy is not None:
+        information = (
+            THINNING_ERROR / INFORMATION_ERROR if entropy is None else entropy - found.entropy
+        )
+        allowed = allowed._replace(
+            entropy=jnp.maximum(INFORMATION_ERROR * information, LEAST_INFORMATION)
+        )
+    values = jnp.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(each)], -1)
+    limits = jnp.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(allowed)])
+    return (thinning.error(sample, values) > limits).any(-1)
+
+
+@interpreted()
+def _are_few(area: Array) -> Array:
+    return area < FEW_VALUES
+
+
+@interpreted()
+def _chosen(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition.T, a.T, b.T).T, chosen, other)
