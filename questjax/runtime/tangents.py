@@ -1,6 +1,6 @@
 """What has no derivative says so, by an error or by NaN, where JAX would stay silent."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp

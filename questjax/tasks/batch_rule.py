@@ -8,6 +8,7 @@ also settles those with a point nearby, so the batch is chosen to cover the poin
 
 import numbers
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
