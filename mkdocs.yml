@@ -41,6 +41,7 @@ nav:
   - Guide:
       - measures.md
       - densities.md
+      - any-model.md
       - draws.md
       - numpyro.md
       - models.md

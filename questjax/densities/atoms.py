@@ -22,7 +22,7 @@ class WithAtoms(Ordered):
     """
 
     support = constraints.real
-    pytree_data_fields = ("continuous",)
+    pytree_data_fields = ("continuous", "positions", "masses")
     arg_constraints: ClassVar[dict[str, Any]] = {
         "positions": constraints.real_vector,
         "masses": constraints.independent(constraints.nonnegative, 1),

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from questjax.densities.arguments import common_shape
 from questjax.densities.ordered import Ordered
-from questjax.runtime import Shape, interpreted, traced
+from questjax.runtime import Shape, interpreted, lenient, traced
 
 
 class Between(constraints.interval):
@@ -112,7 +112,7 @@ class Density(Ordered):
         self.parameters, *self.constants = _raveled(arrays, for_log_prob, for_sample, ranks=ranks)
         spare = len(event_shape) - support.event_dim
         self._support = constraints.independent(support, spare) if spare else support
-        bounds = jax.eval_shape(self._support, y).shape
+        bounds = lenient(jax.eval_shape)(self._support, y).shape
         shape = common_shape(parameters=shape, support=bounds)
         super().__init__(shape, event_shape, validate_args=False)
 
@@ -120,12 +120,14 @@ class Density(Ordered):
     def support(self) -> constraints.Constraint:
         return self._support
 
+    @lenient
     def log_prob(self, value: ArrayLike) -> Array:
         y = jnp.asarray(value)
         flat = y.reshape(*y.shape[: y.ndim - self.event_dim], math.prod(self.event_shape))
         level = _each_row(self._log_prob, [*self.constants[0], flat, *self.parameters], ())
         return jnp.where(self.support(y), level, -jnp.inf)
 
+    @lenient
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         # Under `vmap` the batch shape is stale.
         batch = jax.eval_shape(self.log_prob, jnp.zeros(self.event_shape)).shape

@@ -1,6 +1,6 @@
 """A density given by its values on a grid."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from numpyro.distributions import constraints
 from questjax.densities.arguments import common_shape, require
 from questjax.densities.ordered import Ordered
 from questjax.runtime import as_float, if_known, interpreted, lenient
+
+Grid = TypeVar("Grid", bound="GridDensity")
 
 
 class GridDensity(Ordered):
@@ -107,6 +109,13 @@ class GridDensity(Ordered):
     @property
     def variance(self) -> Array:
         return self._moment(self._moment(jnp.zeros_like(self.origin), 1), 2)
+
+
+def fill(p: Grid, origin: Any, offsets: Any, density: Any) -> Grid:
+    """`p` with ascending nodes and normalised heights, which need no more work."""
+    p.origin, p.offsets, p.density = origin, offsets, density
+    Ordered.__init__(p, batch_shape=origin.shape, validate_args=False)
+    return p
 
 
 def _is_monotone(grid: np.ndarray) -> Any:

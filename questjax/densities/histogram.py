@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from questjax.densities.arguments import common_shape, require
 from questjax.densities.grid import GridDensity
-from questjax.runtime import if_known
+from questjax.runtime import if_known, lenient
 
 
 class Histogram(GridDensity):
@@ -21,6 +21,7 @@ class Histogram(GridDensity):
     0.875
     """
 
+    @lenient
     def __init__(self, edges: ArrayLike, masses: ArrayLike) -> None:
         ends, shares = _precise(edges), _precise(masses)
         if not (shares.ndim and shares.shape[-1]) or ends.shape[-1:] != (shares.shape[-1] + 1,):

@@ -12,12 +12,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
 
 from questjax.densities.arguments import require
 from questjax.densities.atoms import WithAtoms
-from questjax.densities.grid import GridDensity, centred
-from questjax.runtime import Rows, RowSize, as_float, interpreted, over_rows, stage
+from questjax.densities.grid import GridDensity, centred, fill
+from questjax.runtime import RowSize, as_float, if_known, lenient, over_rows, stage
 
 # A tail gets further quantiles, beyond which lie these shares of its mass.
 TAIL = np.array([0.45, 0.15, 0.03, 4e-3, 3e-4, 1e-5, 1e-7])
@@ -56,45 +55,41 @@ class QuantileDensity(WithAtoms):
     (0.9, 1.0)
     """
 
+    @lenient
     def __init__(self, levels: ArrayLike, values: ArrayLike) -> None:
         levels, places = as_float(levels), as_float(values)
-        if np.ndim(levels) != 1 or np.shape(levels) != np.shape(places)[-1:] or len(levels) < 2:
+        if levels.ndim != 1 or levels.shape != places.shape[-1:] or len(levels) < 2:
             raise ValueError(
                 "levels must be a list of two or more, one for each entry on the last axis of "
-                f"values; their shapes are {np.shape(levels)} and {np.shape(places)}"
+                f"values; their shapes are {levels.shape} and {places.shape}"
             )
         require(
             levels, lambda u: (u >= 0) & (u <= 1), "levels must lie from 0 to 1, not in percent"
         )
         require(levels, lambda u: np.diff(u) > 0, "levels must ascend, with no repeats")
         require(places, np.isfinite, "values must be finite")
-        origin, offsets = centred(values)
+        # Far from zero, atoms need their float64 digits.
+        ordered = if_known(values, lambda known: np.sort(np.asarray(known, float)))
+        ordered = jnp.sort(places) if ordered is None else ordered
+        origin, offsets = centred(ordered)
         size = RowSize(*[2 * (len(levels) + 2 * len(TAIL))] * 2)
-        rows = _in_order(offsets, places, levels)
-        nodes, heights, positions, masses = over_rows(_work, np.shape(origin), *rows, size=size)
-        continuous = object.__new__(GridDensity)
-        vars(continuous).update(origin=origin, offsets=nodes, density=heights)
-        Distribution.__init__(continuous, np.shape(origin), validate_args=False)
-        super().__init__(continuous, positions, masses)
-
-
-@interpreted()
-def _in_order(offsets: Array, places: Array, levels: Array) -> tuple[Array, Array, Array]:
-    return jnp.sort(offsets), jnp.sort(places), levels.reshape((1,) * (offsets.ndim - 1) + (-1,))
-
-
-def _work(rows: Rows, offsets: Array, places: Array, levels: Array) -> Any:
-    return _rows(offsets, places, levels)
+        rows = offsets, if_known(levels, np.asarray, levels)[(None,) * origin.ndim]
+        *grid, masses = over_rows(lambda _, *a: _rows(*a), origin.shape, *rows, size=size)
+        # Ties in the two gaps beside a quantile are one atom, so every other quantile has a slot.
+        slots = np.minimum(np.arange(0, len(levels) + 1, 2), len(levels) - 1)
+        super().__init__(
+            fill(object.__new__(GridDensity), origin, *grid), ordered[..., slots], masses
+        )
 
 
 @stage(small_loops=False)
-def _rows(offsets: Array, places: Array, levels: Array) -> Any:
-    return jnp.vectorize(_row, signature="(n),(n),(n)->(m),(m),(a),(a)")(offsets, places, levels)
+def _rows(offsets: Array, levels: Array) -> Any:
+    return jnp.vectorize(_row, signature="(n),(n)->(m),(m),(a)")(offsets, levels)
 
 
-def _row(y: Array, places: Array, levels: Array) -> tuple[Array, Array, Array, Array]:
-    """The nodes and heights of the continuous part, and the positions and masses of the atoms."""
-    y, levels = y.astype(places.dtype), levels.astype(places.dtype)
+def _row(y: Array, levels: Array) -> tuple[Array, Array, Array]:
+    """The nodes and heights of the continuous part, and the masses of the atoms."""
+    levels = levels.astype(y.dtype)
     sound = jnp.isfinite(y).all() & (jnp.diff(levels) > 0).all() & (levels[0] >= 0)
     sound &= levels[-1] <= 1
     tails = jnp.stack([levels[0], 1 - levels[-1]])
@@ -108,29 +103,22 @@ def _row(y: Array, places: Array, levels: Array) -> tuple[Array, Array, Array, A
     high_z, high_gaps = _tail(z, gaps, inward[1])
     low_gaps, high_gaps = low_gaps * (tails[0] > 0), high_gaps * (tails[1] > 0)
     shares = -np.diff(np.r_[1, TAIL[:-1], 0]).astype(y.dtype)
-    atoms = _atoms(places, jnp.diff(levels), tails, gaps == 0)
+    tied = jnp.where(gaps == 0, jnp.diff(levels).at[0].add(tails[0]).at[-1].add(tails[1]), 0)
+    atoms = jnp.pad(tied, (1, 1 + len(tied) % 2)).reshape(-1, 2).sum(1)
     nodes, heights = _curve(
         jnp.concatenate([(y[0] - jnp.cumsum(low_gaps))[::-1], y, y[-1] + jnp.cumsum(high_gaps)]),
         jnp.concatenate([-low_z[::-1], z, high_z]),
         jnp.concatenate([low_gaps[::-1], gaps, high_gaps]),
         jnp.concatenate([tails[0] * shares[::-1], jnp.diff(levels), tails[1] * shares]),
     )
-    return nodes, jnp.where(sound, heights, jnp.nan), atoms[0], jnp.where(sound, atoms[1], jnp.nan)
-
-
-def _atoms(places: Array, masses: Array, tails: Array, tied: Array) -> tuple[Array, Array]:
-    """Ties in the two gaps beside a quantile are one atom, so every other quantile has a slot."""
-    masses = jnp.where(tied, masses.at[0].add(tails[0]).at[-1].add(tails[1]), 0)
-    positions = places[::2] if len(places) % 2 else jnp.append(places[::2], places[-1])
-    masses = jnp.pad(masses, (1, 2 * len(positions) - len(masses) - 1))
-    return positions, masses.reshape(-1, 2).sum(1)
+    return nodes, jnp.where(sound, heights, jnp.nan), jnp.where(sound, atoms, jnp.nan)
 
 
 def _tail(z: Array, gaps: Array, mass: Array) -> tuple[Array, Array]:
     """The scores and gaps of further quantiles above the last."""
     steps, further = jnp.diff(z), -ndtri(mass * TAIL.astype(z.dtype))
     slopes, centres = gaps / steps, z[:-1] + steps / 2
-    rate = 0.0
+    rate: Any = 0.0
     if len(gaps) > 1:
         ratio = _quotient(slopes[-1], slopes[-2])
         rate = jnp.log(jnp.where(ratio > 0, ratio, 1)) / (centres[-1] - centres[-2])

@@ -18,8 +18,8 @@ from jax import Array
 
 from questjax.densities.functions import Between, CountsBetween, Density
 
-# The first nodes lie at these levels, so that no peak of 2 % or more is missed,
-LEVELS = np.arange(1, 64) / 64
+# The first nodes lie at these levels, for counts among so many draws, to meet each peak of 2 %,
+LEVELS, DRAWS = np.arange(1, 64) / 64, 256
 # and go on by these factors towards a bound or into a tail, as near and far as float32 allows.
 LADDER, NEAREST, FARTHEST = 16.0 ** np.arange(36), 1e-35, 1e36
 # A cell that holds exp(−depth) of the mass is halved while its middle misses by ERROR × depth²,
@@ -69,27 +69,47 @@ def tabulated(p: Any, name: str) -> dist.Distribution:
         raise ValueError(f"{name} needs its parameters: freeze it, as in gamma(3)")
     # Far out SciPy overflows, and says so in many ways.
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        low, high = p.support()
-        levels = LEVELS.reshape(-1, *[1] * np.broadcast(low, high).ndim)
-        quantiles = p.ppf(levels) if hasattr(p, "ppf") else p.icdf(levels)
-        if not (np.isfinite(quantiles).all() and np.all(np.isfinite(loc + scale) & (scale > 0))):
+        low, high = np.broadcast_arrays(*p.support())
+        if not np.all((low <= high) & np.isfinite(loc + scale) & (scale > 0)):
             raise ValueError(f"{name} has invalid parameters")
-        counts = hasattr(p, "pmf") and bool(np.any(p.pmf(quantiles[0]) > 0))
-        if counts and np.any(quantiles % 1):
-            raise ValueError(f"{name} is discrete, so its values must be whole numbers")
-        middle = np.median(quantiles, 0)
-        origin = np.where((abs(middle) > FAR * np.ptp(quantiles, 0)) & (not counts), middle, 0)
-        low, high = _cast(low - origin), _cast(high - origin)
-        function = p.logpmf if counts else p.logpdf
-        table = _table(lambda y: function(y + origin), quantiles - origin, low, high, counts, name)
-    support = (CountsBetween if counts else Between)(low, high)
-    sample = functools.partial(_sample, counts=counts)
-    standard = Density(_log_prob, sample, *table, batch_shape=low.shape, support=support)
-    if counts:
-        return standard
-    moved = dist.transforms.AffineTransform(_cast(loc + scale * origin), _cast(scale))
+        quantiles = _quantiles(p, low.shape)
+        # The newer classes have all methods, and give counts an infinite density.
+        if not hasattr(p, "pdf") or np.isinf(p.pdf(quantiles)).all():
+            if np.any(quantiles % 1) or np.any(low % 1 > 0):
+                raise ValueError(f"{name} is discrete, so its values must be whole numbers")
+            return _density(p.logpmf, quantiles, low, high, True, name)
+        middle, spread = np.median(quantiles, 0), np.ptp(quantiles, 0)
+        origin = np.where(abs(middle) > FAR * spread, middle, 0)
+        unit = np.exp2(np.round(np.log2(spread))) if origin.any() else 1.0
+        standard = _density(
+            lambda y: p.logpdf(origin + unit * y) + np.log(unit),
+            *((y - origin) / unit for y in (quantiles, low, high)),
+            False,
+            name,
+        )
+    # In float64, so that the engine can centre a far location.
+    moved = dist.transforms.AffineTransform(loc + scale * origin, scale * unit)
     batch = np.broadcast_shapes(low.shape, loc.shape, scale.shape)
     return dist.TransformedDistribution(standard.expand(batch), moved, validate_args=False)
+
+
+def _quantiles(p: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if hasattr(p, "pmf") and hasattr(p, "rvs"):  # SciPy's search among counts may fail to end.
+        return np.quantile(p.rvs(size=(DRAWS, *shape), random_state=0), LEVELS, 0, method="nearest")
+    return (p.ppf if hasattr(p, "ppf") else p.icdf)(LEVELS.reshape(-1, *[1] * len(shape)))
+
+
+def _density(
+    function: Callable[[Any], Any], quantiles: Any, low: Any, high: Any, counts: bool, name: str
+) -> Density:
+    low, high = _cast(low), _cast(high)
+    return Density(
+        _log_prob,
+        functools.partial(_sample, counts=counts),
+        *_table(function, quantiles, low, high, counts, name),
+        batch_shape=low.shape,
+        support=(CountsBetween if counts else Between)(low, high),
+    )
 
 
 def _table(
@@ -147,7 +167,7 @@ def _only(chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The `chosen` points of each row, in order. A row that has fewer repeats its last point."""
     counts = chosen.sum(0)
     order = np.argsort(~chosen, 0, kind="stable")[: counts.max(initial=0)]
-    order[np.indices(order.shape, sparse=True)[0] >= counts] = -1
+    order[np.arange(len(order)).reshape(-1, *[1] * counts.ndim) >= counts] = -1
     return np.take_along_axis(points, order[None], 1)
 
 

@@ -10,11 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from questjax.densities.arguments import require
-from questjax.densities.grid import GridDensity
+from questjax.densities.grid import GridDensity, fill
 from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.inputs import Bounds, Draws
-from questjax.draws.line.density import fill
 from questjax.draws.line.estimate import Estimate, estimate
 from questjax.draws.line.smoothing import NARROWEST
 from questjax.regions.hdr import Region, hdr

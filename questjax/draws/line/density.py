@@ -1,22 +1,20 @@
 """A density estimated from draws."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from questjax.densities.arguments import require
-from questjax.densities.grid import GridDensity
+from questjax.densities.grid import GridDensity, fill
 from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.inputs import Bounds
 from questjax.draws.line.estimate import Estimate, estimate
 from questjax.runtime import if_known, interpreted
-
-Grid = TypeVar("Grid", bound=GridDensity)
 
 # A density's peak must be this many times the smallest float, or its tails would underflow.
 HEADROOM = 1e6
@@ -87,13 +85,6 @@ class KernelDensity(GridDensity):
         height = jnp.log(TAIL_POWER * jnp.where(mass > 0, mass, 1)) - jnp.log(scale)
         tail = height - (TAIL_POWER + 1) * jnp.log1p(beyond / scale)
         return jnp.where(mass > 0, tail, super().log_prob_from_origin(offset))
-
-
-def fill(p: Grid, origin: Any, offsets: Any, density: Any) -> Grid:
-    """`p` with ascending nodes and normalised heights, which need no more work."""
-    p.origin, p.offsets, p.density = origin, offsets, density
-    Distribution.__init__(p, batch_shape=origin.shape, validate_args=False)
-    return p
 
 
 @interpreted()
