@@ -29,6 +29,7 @@ from questjax.runtime import (
     RowSize,
     Stack,
     capacity_for,
+    escalate,
     fused,
     interpreted,
     loops,
@@ -45,7 +46,9 @@ MARGIN, CLEARANCE = 4.0, 1.5
 # more bandwidths, so both grow with this power of their number, up to this factor.
 NODES, LINES, USUAL_MEMBERS = 25, 32, 10
 GROWTH, MOST_GROWTH = 0.4, 8
-LINE_CELLS = 1024
+# They seldom need more than this factor, which is enough if nodes are at most this many bandwidths
+# apart. In one coordinate there are this many times the nodes.
+USUAL_GROWTH, WIDEST_STEP, FINER_LINE = 3, 0.65, 12
 # Up to this many members can't lie far apart, as their own spread sets the bandwidth.
 CLOSE_MEMBERS = 20
 # Light members can. So those with weights count as at least this many, and the lightest are left
@@ -84,25 +87,33 @@ def volumes_of(theta: Theta, weights: Any, alpha: Array, resolution: float) -> t
     shape = np.broadcast_shapes(*(a.shape[:-1] for a in (theta.noise, weights) if a is not None))
     count, coordinates = theta.values.shape[-2:]
     size = rounded_up(count if weights is None else max(count, WEIGHTED_MEMBERS))
-    growth = min(max(size / USUAL_MEMBERS, 1) ** GROWTH, MOST_GROWTH) * math.sqrt(resolution)
-    nodes, lines = math.ceil((NODES - 1) * growth / 4) * 4 + 1, math.ceil(LINES * growth / 4) * 4
-    draws = capacity_for(math.ceil(DRAWS * coordinates * resolution))
-    sizes = (draws,) if coordinates > 2 else (nodes, lines)
+    growth = min(max(size / USUAL_MEMBERS, 1) ** GROWTH, MOST_GROWTH)
+
+    def grid(growth: float) -> tuple[int, ...]:
+        if coordinates > 2:
+            return (capacity_for(math.ceil(DRAWS * coordinates * resolution)),)
+        growth *= math.sqrt(resolution)
+        return math.ceil((NODES - 1) * growth / 4) * 4 + 1, math.ceil(LINES * growth / 4) * 4
+
+    def cells(sizes: tuple[int, ...]) -> int:
+        return COPIES * (
+            max(sizes[0], size // 4) * sizes[1] if sizes[1:] else sizes[0] * coordinates
+        )
 
     def work(rows: Rows, theta: Theta, weights: Any, alpha: Array) -> tuple[Array, Array]:
-        alpha, length = alpha.astype(rows.dtype), padded_length(count)
-        q, area, unit, integrated = _integrated(
-            *_padded(theta, weights, length=length),
-            queries.accuracy(rows, resolution, alpha).least_alpha,
-            rows=rows,
-            sizes=sizes,
-            resolution=resolution,
-            are_close=size <= CLOSE_MEMBERS,
+        alpha = alpha.astype(rows.dtype)
+        least = queries.accuracy(rows, resolution, alpha).least_alpha
+        given = *_padded(theta, weights, length=padded_length(count)), least
+        settings: Any = {"rows": rows, "resolution": resolution, "are_close": size <= CLOSE_MEMBERS}
+        q, area, unit, integrated = escalate(
+            lambda sizes: _integrated(*given, sizes=sizes, **settings), *grids
         )
         return queries.each(lambda alpha: _local(q, area, alpha, unit), rows, alpha), integrated
 
-    cells = COPIES * (draws * coordinates if coordinates > 2 else max(nodes, size // 4) * lines)
-    return over_rows(work, shape, theta, weights, alpha, size=RowSize(cells, cells))
+    grids = sorted({grid(min(growth, USUAL_GROWTH)), grid(growth)})
+    return over_rows(
+        work, shape, theta, weights, alpha, size=RowSize(cells(grids[0]), cells(grids[-1]))
+    )
 
 
 @interpreted("length")
@@ -125,8 +136,8 @@ def _integrated(
     sizes: tuple[int, ...],
     resolution: float,
     are_close: bool,
-) -> tuple[Partition, volumes.Area, Array, Array]:
-    """q in bandwidths, its area, the volume of a unit cube of those, and IV."""
+) -> tuple[tuple[Partition, volumes.Area, Array, Array], Any]:
+    """q in bandwidths, its area, the volume of a unit cube and IV; and whether the grid sufficed."""
     theta = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape + a.shape[1:]), theta)
     whiten = functools.partial(_whitened, theta.values.T, theta.noise.T, weights.T)
     centres, free, unit = whiten() if rows.differentiated else fused(whiten)
@@ -138,9 +149,14 @@ def _integrated(
         centres = [jnp.where(counts, each, 0) for each in centres]
     kernels = Kernels(centres, free, weights, are_close)
     margin = jnp.fmax(MARGIN, jnp.sqrt(-2 * jnp.log(least)) + CLEARANCE)
-    q = _gridded(kernels, margin, sizes, rows) if sizes[1:] else _sampled(kernels, sizes[0], rows)
+    q, step = (
+        _gridded(kernels, margin, sizes, rows)
+        if sizes[1:]
+        else (_sampled(kernels, sizes[0], rows), 0)
+    )
     area = _area(q, math.ceil(KNOTS * resolution))
-    return q, area, unit, volumes.integrated_volume(q, area) * unit
+    found = q, area, unit, volumes.integrated_volume(q, area) * unit
+    return found, jnp.logical_not(step * math.sqrt(resolution) > WIDEST_STEP)
 
 
 @stage()
@@ -210,8 +226,10 @@ def _whitened(
     return [a * jnp.exp(-log_factor) for a in axes], free, jnp.where(are_enough, unit, jnp.nan)
 
 
-def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows) -> Partition:
-    """Parallel lines through q, each with straight cells as wide as the strip it stands for."""
+def _gridded(
+    kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
+) -> tuple[Partition, Array]:
+    """Parallel lines through q, of straight cells as wide as their strips; and the widest step."""
     (centres, free, weights, are_close), (nodes, lines) = kernels, sizes
     count = (nodes - 1) * lines
 
@@ -219,7 +237,7 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
         return centres if are_close else _squeezed(centres, margin)
 
     def on_line() -> tuple[Array, ...]:
-        used = min(count, LINE_CELLS)
+        used = min(count, FINER_LINE * (nodes - 1))
         places = squeezed(sum(centres[1:], centres[0]))
         kernel, step = _kernel(places, margin, used + 1, 1 / 6)
 
@@ -232,7 +250,7 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
 
         values = (mixed() if rows.differentiated else fused(mixed)) * step
         spare = [(0, count - used), (0, 0)]
-        return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step
+        return jnp.pad(values[:-1], spare), jnp.pad(values[1:], spare), step, step
 
     def on_plane() -> tuple[Array, ...]:
         x, y = map(squeezed, centres)
@@ -244,14 +262,19 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
         else:
             values = jnp.einsum("mir,mjr->ijr", along, across, precision="highest")
         values = loops.materialised(values * (step * gap))
-        return values[:-1].reshape(count, -1), values[1:].reshape(count, -1), step * gap
+        return (
+            values[:-1].reshape(count, -1),
+            values[1:].reshape(count, -1),
+            step * gap,
+            jnp.maximum(step, gap),
+        )
 
     if len(centres) == 1:
-        start, end, size = on_line()
+        start, end, size, step = on_line()
     else:
         plane = on_plane() if rows.differentiated else fused(on_plane)
         both = free[0] & free[1]
-        start, end, size = lax.cond(
+        start, end, size, step = lax.cond(
             loops.largest(~both), lambda: loops.where(both, plane, on_line()), lambda: plane
         )
     # Measured in units of their own size, the cells of all rows share their ends.
@@ -259,7 +282,8 @@ def _gridded(kernels: Kernels, margin: Array, sizes: tuple[int, ...], rows: Rows
     cells = Straight(0 * one, one, start, end)
     source = Source(None, sites=cells, differentiated=True) if rows.differentiated else None
     stack, log_unit = Stack(lax.stop_gradient(cells), count, dense=True), jnp.log(size)
-    return summarised(stack, source, {}, tolerance=GRID_MASS_TOLERANCE, floor=0, log_unit=log_unit)
+    q = summarised(stack, source, {}, tolerance=GRID_MASS_TOLERANCE, floor=0, log_unit=log_unit)
+    return q, step
 
 
 def _kernel(

@@ -32,6 +32,8 @@ from questjax.runtime import Rows, interpreted, nan_derivative, over_blocks, sta
 
 # Gauss nodes for Ā at the usual resolution. With one local α they fill a block.
 NODES, BLOCK = 9, 10
+# A member's errors are averaged, so its thresholds are searched for this many times more loosely.
+LOOSER = 10
 # Regions of whole values change in steps. If the integrated volume is under this many values the
 # steps are high, and Ā takes this many even nodes instead.
 FEW_VALUES, STEP_NODES = 30, 120
@@ -60,7 +62,8 @@ def measures(
     """Those that `settings` wants. `points` describe the members, if they are to be thinned."""
     q: Any = None
     wants, entropy = settings.wants, None
-    accuracy = queries.accuracy(rows, settings.coarse, alpha)._replace(moment=1.0, ranked=True)
+    accuracy = queries.accuracy(rows, settings.coarse, alpha)
+    accuracy = accuracy._replace(moment=1.0, ranked=points is None)
     if wants("local.total", "integrated.total", "entropy.epistemic", "entropy.total"):
         q = kinds.partition(predictive := mixtures.padded(members, rows), rows, accuracy)
     if wants("entropy.epistemic", "entropy.total"):
@@ -151,18 +154,19 @@ def _of_each(
     def measure(rows: Rows, member: Distribution, shared: Any) -> Means:
         least, alphas, theirs = shared
         p = kinds.partition(member, rows, accuracy._replace(least_alpha=least))
-        entropy = area = volume = agreement = None
+        entropy = area = knots = volume = agreement = None
         if wants("entropy"):
             entropy = baselines.entropy(member, p)
         if wants("integrated.aleatoric", "integrated.total"):
-            area = volumes.integrated_volume(p, volumes.area(p, settings.coarse))
+            knots = (curve := volumes.area(p, settings.coarse)).knots
+            area = volumes.integrated_volume(p, curve)
         if alphas is not None:
             q, regions = theirs or (None, None)
             pair = q and overlap.paired(p, q)
 
             def at(some: Any) -> Any:
                 alpha, region = _for_members(some, len(rows.shape) + 1)
-                ours = p, search.solve(p, alpha, tolerance)
+                ours = p, search.solve(p, alpha, LOOSER * tolerance, knots)
                 return _compared(
                     alpha, ours, q and (q, region), pair, divergence=settings.divergence
                 )
@@ -231,29 +235,23 @@ def _averaged(each: Means, weights: Array) -> Means:
 @interpreted()
 def _is_rough(sample: thinning.Sample, each: Means, found: Means, entropy: Any, rule: Any) -> Array:
     """Whether the error that thinning leaves in a row may show."""
-    allowed = jax.tree.map(lambda mean: THINNING_ERROR * mean, found)
+    nodes, measured = 0 if rule is None else len(rule.nodes), []
+    if each.entropy is not None:
+        information = 0.1 if entropy is None else entropy - found.entropy
+        allowed = jnp.maximum(INFORMATION_ERROR * information, LEAST_INFORMATION)
+        measured.append((each.entropy / jnp.expand_dims(allowed, -1))[..., None])
+    if each.area is not None:
+        measured.append((each.area / found.area[:, None] / THINNING_ERROR)[..., None])
+    for values, mean in zip(each[2:], found[2:], strict=True):
+        if values is not None:
+            measured.append(
+                (values / mean[:, None] / THINNING_ERROR)[..., : mean.shape[-1] - nodes]
+            )
     if rule is not None:
-        # A node matters by its share of Ā, and the errors at many nodes partly cancel.
-        count = len(rule.nodes)
-        loose = THINNING_ERROR * _mean_agreement(found, rule) * 2 * found.area
-        nodes = (
-            jnp.full_like(found.volumes[:, -count:], jnp.inf),
-            loose[:, None] / found.volumes[:, -count:],
-        )
-        allowed = Means(
-            *allowed[:2],
-            *(jnp.hstack([a[:, :-count], b]) for a, b in zip(allowed[2:], nodes, strict=True)),
-        )
-    if found.entropy is not None:
-        information = (
-            THINNING_ERROR / INFORMATION_ERROR if entropy is None else entropy - found.entropy
-        )
-        allowed = allowed._replace(
-            entropy=jnp.maximum(INFORMATION_ERROR * information, LEAST_INFORMATION)
-        )
-    values = jnp.concatenate([a.reshape(*a.shape[:2], -1) for a in jax.tree.leaves(each)], -1)
-    limits = jnp.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(allowed)])
-    return (thinning.error(sample, values) > limits).any(-1)
+        shares = rule.weights * found.volumes[:, None, -nodes:] / found.area[:, None, None]
+        mean = _mean_agreement(found, rule)[:, None, None] * THINNING_ERROR
+        measured.append((shares * each.agreements[..., -nodes:]).sum(-1, keepdims=True) / mean)
+    return (thinning.error(sample, jnp.concatenate(measured, -1)) > 1).any(-1)
 
 
 @interpreted()

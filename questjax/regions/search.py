@@ -16,7 +16,7 @@ from questjax.cells.base import Cut, clip
 from questjax.cells.partition import Partition
 from questjax.regions import curve
 from questjax.regions.curve import TIE, WIDE, Bracket, Knot, rise
-from questjax.runtime import fused, loops, stage
+from questjax.runtime import Stack, fused, loops, stage
 
 # How close a probe must come to α at the usual resolution. Intervals err by about that much, and
 # volumes by far less.
@@ -51,7 +51,7 @@ def solve(
     partition: Partition,
     alpha: Array,
     tolerance: Any,
-    bracket: Bracket | None = None,
+    start: Bracket | Stack[Knot] | None = None,
     *,
     whole: Any = True,
     slack: Array | None = None,
@@ -61,9 +61,9 @@ def solve(
     It probes until a knot's α is within `tolerance` of `alpha`, relative to the smaller of the
     masses inside and outside, and interpolates the rest. Each α is solved by itself. Unless
     `whole`, a region may take part of a value. A caller that can do with any probe within `slack`
-    of `alpha` finds the first such in the bracket.
+    of `alpha` finds the first such in the bracket. It may `start` from a bracket, or from knots.
     """
-    return _solve(partition.replace(source=None), alpha, tolerance, bracket, whole, slack)
+    return _solve(partition.replace(source=None), alpha, tolerance, start, whole, slack)
 
 
 @stage()
@@ -71,7 +71,7 @@ def _solve(
     partition: Partition,
     alpha: Array,
     tolerance: Any,
-    bracket: Bracket | None,
+    known: Any,
     whole: Any,
     slack: Array | None,
 ) -> Solution:
@@ -79,7 +79,8 @@ def _solve(
 
     def work() -> Solution:
         wanted = alpha + jnp.zeros_like(partition.scale)
-        start = bracket or curve.whole(partition)
+        start = known or curve.whole(partition)
+        start = curve.around(start, wanted) if isinstance(start, Stack) else start
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, wanted.shape), start)
         exact = partition.cells.SPACING > 0 and whole
         found = _narrow(partition, wanted, tolerance, start, exact, slack)

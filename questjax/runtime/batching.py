@@ -16,11 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from questjax.runtime import chunking, devices, host, internals, programs, threads
+from questjax.runtime import chunking, devices, host, internals, linearising, programs, threads
 from questjax.runtime.chunking import VECTOR, RowSize
 from questjax.runtime.devices import Shape
 from questjax.runtime.stages import plainly
-from questjax.runtime.tangents import no_derivative
 
 T = TypeVar("T")
 
@@ -241,16 +240,17 @@ def _transformable(on_chunk: Callable[..., T], size: RowSize, count: int, leaves
 
         return run
 
-    run = jax.custom_jvp(lambda leaves: mappable(count)(leaves))
-
-    @run.defjvp
-    @host.lenient
-    def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[T, T]:
+    def differentiated(shape: Shape, leaves: list[Array]) -> T:
         # A chunk's cells are found again on the way back, instead of being kept for all rows.
-        def differentiated(size: int, leaves: list[Array]) -> T:
+        def again(size: int, leaves: list[Array]) -> T:
             return jax.checkpoint(functools.partial(on_chunk, True, size))(leaves)
 
-        primals = no_derivative(primals, "questjax's measures have only first derivatives")
-        return jax.jvp(jax.jit(functools.partial(whole, differentiated, count)), primals, tangents)
+        return devices.spread(functools.partial(whole, again), shape, leaves)
 
+    def rule(primals: tuple[list[Array]], changes: tuple[list[Array]]) -> tuple[T, T]:
+        results = run(*primals)
+        return results, linearising.tangents(differentiated, (count,), *primals, *changes, results)
+
+    run = jax.custom_jvp(lambda leaves: mappable(count)(leaves))
+    run.defjvp(rule, symbolic_zeros=True)
     return run(leaves)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -29,6 +30,7 @@ __all__ = [
     "Literal",
     "Primitive",
     "ShapedArray",
+    "SymbolicZero",
     "Tracer",
     "Var",
     "ad",

@@ -19,6 +19,8 @@ S = TypeVar("S")
 
 # A pass takes about this many entries at once: enough to hide a loop's overhead, and within L1.
 BLOCK = 64
+# A pass with a derivative can't be fused, and each of its operations costs a call.
+REVERSIBLE_BLOCK = 1024
 # A loop that keeps nothing in this many rounds for each entry of its capacity is stuck.
 STEPS_PER_ENTRY = 4
 
@@ -85,7 +87,8 @@ class Stack(Generic[C]):
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.entries)
         terms = jax.eval_shape(term, one)
         shape = jnp.broadcast_shapes(*(t.shape for t in jax.tree.leaves(terms)))
-        zeros = jax.tree.map(lambda t: jnp.zeros((self.lanes(shape), *shape), t.dtype), terms)
+        lanes = self.lanes(shape, REVERSIBLE_BLOCK if reversible else BLOCK)
+        zeros = jax.tree.map(lambda t: jnp.zeros((lanes, *shape), t.dtype), terms)
         matters = None if reversible or self.dense else matters
         sums = self.fold(
             lambda sums, entries: loops.vectorised(jax.tree.map(jnp.add, sums, term(entries))),
@@ -103,11 +106,11 @@ class Stack(Generic[C]):
     def capacity(self) -> int:
         return len(jax.tree.leaves(self.entries)[0])
 
-    def lanes(self, shape: tuple[int, ...]) -> int:
+    def lanes(self, shape: tuple[int, ...], block: int = BLOCK) -> int:
         """How many entries a pass with results of `shape` should take at once."""
         # Where every cell is in use, many lanes waste nothing and keep a long sum from drifting.
         least = max(self.capacity // 2048, 8) if self.dense else 2
-        wanted = max(BLOCK // math.prod(shape), least)
+        wanted = max(block // math.prod(shape), least)
         return math.gcd(self.capacity, 1 << wanted.bit_length() - 1)
 
     def _blocks_where(
