@@ -6,22 +6,32 @@ BIN := $(VENV)/bin
 NEWER_PYTHON ?= python3.13
 OLDEST_VENV ?= .venv-oldest
 NEWEST_VENV ?= .venv-newest
+LIBRARIES_VENV ?= .venv-libraries
 PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=15
+# Most of the slow tests' time is compilation, which this option shortens.
+FAST_COMPILING := XLA_FLAGS=--xla_backend_optimization_level=1
 
-.PHONY: run test test-oldest test-newest lint docs
+.PHONY: run test test-slow test-oldest test-newest lint docs
 
 run: $(VENV)/.experiments
 	$(BIN)/python experiments/selective_prediction.py --out $(OUT)
 
 test: $(VENV)/.test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m quick
+
+# NumPyro behaves differently beside TensorFlow Probability, so the tests against other libraries
+# get an environment of their own.
+test-slow: $(VENV)/.test | $(LIBRARIES_VENV)/bin/python
+	$(FAST_COMPILING) $(BIN)/python $(PYTEST) -m "not quick"
+	$(LIBRARIES_VENV)/bin/python -m pip install -q -e ".[test-libraries]"
+	$(FAST_COMPILING) $(LIBRARIES_VENV)/bin/python -m pytest -q tests/densities/test_libraries.py
 
 test-oldest: $(OLDEST_VENV)/lower-bounds.txt
-	$(OLDEST_VENV)/bin/python $(PYTEST)
+	$(OLDEST_VENV)/bin/python $(PYTEST) -m quick
 
 test-newest: | $(NEWEST_VENV)/bin/python
 	$(NEWEST_VENV)/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]"
-	$(NEWEST_VENV)/bin/python $(PYTEST)
+	$(NEWEST_VENV)/bin/python $(PYTEST) -m quick
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -32,7 +42,7 @@ lint: $(VENV)/.test
 docs: $(VENV)/.docs
 	$(BIN)/zensical build --clean --strict
 
-$(BIN)/python $(OLDEST_VENV)/bin/python:
+$(BIN)/python $(OLDEST_VENV)/bin/python $(LIBRARIES_VENV)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
 $(NEWEST_VENV)/bin/python:

@@ -2,20 +2,13 @@ import gc
 import os
 import shutil
 import tempfile
-from importlib import metadata
 
+import jax
 import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Most of the suite's time is compilation, which these options halve. Each has the value for the
-# tests, and then XLA's default.
-XLA_OPTIONS = {"xla_backend_optimization_level": (1, 3)}
-if metadata.version("jaxlib").startswith("0.10."):
-    XLA_OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
-FLAGS = [f"--{name}={str(ours).lower()}" for name, (ours, _) in XLA_OPTIONS.items()]
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # JAX's caches make a large heap, which Python would otherwise search for cycles again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -30,7 +23,11 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
-@pytest.fixture
-def xla_defaults():
-    """The compiler's options as a user's `jax.jit` has them."""
-    return {name: default for name, (_, default) in XLA_OPTIONS.items()}
+@pytest.fixture(autouse=True)
+def strict_promotion(request):
+    """Quick tests run as a careful user's code does, with no silent change of rank or type."""
+    if not request.node.get_closest_marker("quick"):
+        yield
+        return
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield

@@ -94,6 +94,39 @@ def integrated_total(truth, predictive, cap=1e3):
     return np.mean(truth.volume(alphas) / np.clip(agreement, 1 / cap, 1))
 
 
+def without_truth(laws, weights=None, alpha=0.1):
+    """The local and integrated totals of members: mean volume over mean agreement."""
+    predictive, alphas = (
+        Reference(*laws, weights=weights),
+        np.r_[alpha, np.arange(0.5, 1000) / 1000],
+    )
+    members, agreements = list(map(Reference, laws)), []
+    for member in members:
+        widths, densities, levels = _on_common_cells(member, predictive)
+        order = np.argsort(both := np.minimum(*levels))
+        shared = np.cumsum((np.minimum(*densities) * widths)[order][::-1])[::-1]
+        agreements.append(np.interp(alphas, both[order], shared, right=0) / (1 - alphas))
+    volume = predictive.weights @ [member.volume(alphas) for member in members]
+    area = predictive.weights @ [member.integrated() for member in members]
+    agreement = predictive.weights @ agreements
+    return volume[0] / agreement[0], area / np.average(agreement[1:], weights=volume[1:])
+
+
+def without_truth_of_masses(masses, alpha=0.1):
+    """The same for equally weighted masses (member, value), of which none tie."""
+    alphas = np.r_[alpha, np.arange(0.5, 2000) / 2000][:, None]
+
+    def regions(mass):
+        kept = mass * ((mass > mass[:, None]) @ mass < 1 - alphas)
+        return kept / kept.sum(-1, keepdims=True)
+
+    q, each = regions(masses.mean(0)), list(map(regions, masses))
+    volume = np.mean([(p > 0).sum(-1) for p in each], 0)
+    agreement = np.mean([np.minimum(p, q).sum(-1) for p in each], 0)
+    mean = np.average(agreement[1:], weights=volume[1:])
+    return volume[0] / agreement[0], volume[1:].mean() / mean
+
+
 def integrated_of_masses(p, q, cap=1e3):
     """The integrated total of two discrete distributions, summed over its steps."""
     masses = np.array([p, q])
@@ -111,9 +144,9 @@ def entropy(p, q=None):
     return -integrate.trapezoid(p.pdf(y) * np.log((q or p).pdf(y) + 1e-300), y)
 
 
-def kernel_volumes(points, alpha):
+def kernel_volumes(points, alpha, weights=None):
     """V_α and IV of SciPy's kernel estimate over `points` of shape (member, coordinate)."""
-    kernel = stats.gaussian_kde(points.T)
+    kernel = stats.gaussian_kde(points.T, weights=weights)
     root = np.linalg.cholesky(kernel.covariance)
     white = np.linalg.solve(root, points.T)
     count = {1: 20_000, 2: 300, 3: 70}[len(white)]
@@ -124,17 +157,19 @@ def kernel_volumes(points, alpha):
     return np.interp(1 - alpha, np.cumsum(masses), volumes), masses @ (volumes - cell / 2)
 
 
-def integrated_on_grid(p, q, cell, cap=1e3):
-    """IV and the integrated total for total variation, from the masses of a fine grid's cells."""
+def without_truth_on_grid(masses, cell):
+    """The mean IV and the integrated total, from the masses (member, cell) of a fine grid."""
 
     def levels(mass):
         order = np.argsort(mass)
         return (np.cumsum(mass[order]) - mass[order] / 2)[np.argsort(order)]
 
-    ours, alphas = levels(p), (np.arange(50_000) + 0.5) / 50_000
-    both = np.minimum(ours, levels(q))
-    order = np.argsort(both)
-    least = np.minimum(p, q)[order]
-    shared = np.interp(alphas, both[order], np.cumsum(least[::-1])[::-1] - least / 2, right=0)
-    volumes = np.interp(alphas, np.sort(ours), cell * (np.arange(len(p), 0, -1) - 0.5))
-    return volumes.mean(), np.mean(volumes / np.clip(shared / (1 - alphas), 1 / cap, 1))
+    q, alphas, volume, agreement = masses.mean(0), np.arange(0.5, 20_000) / 20_000, 0, 0
+    for p in masses:
+        order = np.argsort(both := np.minimum(levels(p), levels(q)))
+        least = np.minimum(p, q)[order]
+        shared = np.interp(alphas, both[order], np.cumsum(least[::-1])[::-1] - least / 2, right=0)
+        agreement += shared / (1 - alphas) / len(masses)
+        counts = np.arange(len(p), 0, -1) - 0.5
+        volume += np.interp(alphas, np.sort(levels(p)), cell * counts) / len(masses)
+    return volume.mean(), volume.mean() / np.average(agreement, weights=volume)

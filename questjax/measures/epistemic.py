@@ -137,7 +137,7 @@ def _integrated(
     resolution: float,
     are_close: bool,
 ) -> tuple[tuple[Partition, volumes.Area, Array, Array], Any]:
-    """q in bandwidths, its area, the volume of a unit cube and IV; and whether the grid sufficed."""
+    """q in bandwidths, its area, a unit cube's volume and IV; and whether the grid sufficed."""
     theta = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape + a.shape[1:]), theta)
     whiten = functools.partial(_whitened, theta.values.T, theta.noise.T, weights.T)
     centres, free, unit = whiten() if rows.differentiated else fused(whiten)

@@ -29,7 +29,7 @@ def checked_members(members: Any, truth: Any = None, resolution: float = 1.0) ->
             f"{space.MOST_LATTICE_DIMENSIONS}: measure some of the coordinates, or use "
             "alpha_volume and total_uncertainty, which give Monte Carlo estimates with a key"
         )
-    mixture = Mixture(queries.with_fixed_bounds(each), ensemble.weights)
+    queries.check_bounds(mixture := Mixture(each, ensemble.weights))
     if truth is None:
         return centring.centred(mixture)[:2]
     return checked_pair(truth, mixture, "members", resolution, None)[::-1]

@@ -89,7 +89,8 @@ def checked_pair(
     if structure.is_discrete(truth) != structure.is_discrete(other):
         raise ValueError(f"truth and {name} must be both discrete or both continuous")
     common_shape(**{"truth": structure.batch_shape(truth), name: structure.batch_shape(other)})
-    other, truth, _ = centring.centred(*map(queries.with_fixed_bounds, (other, truth)))
+    queries.check_bounds(truth, other)
+    other, truth, _ = centring.centred(other, truth)
     return truth, other
 
 

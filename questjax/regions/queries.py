@@ -56,7 +56,9 @@ def checked(p: Any, resolution: float, key: object, name: str = "p") -> Distribu
     is_mixed = any(
         isinstance(q, dist.MixtureGeneral | mixtures.Mixture) for q in structure.parts(p)
     )
-    return with_fixed_bounds(p) if is_mixed else p
+    if is_mixed:
+        check_bounds(p)
+    return p
 
 
 def centred(
@@ -67,14 +69,11 @@ def centred(
     return p, centre
 
 
-def with_fixed_bounds(p: Distribution) -> Distribution:
-    """`p`, for mixing or comparing. Points can follow the bounds of only one support."""
-    if not p.event_shape or not structure.is_pytree(p):
-        return p
-    bounds = {id(a) for part in structure.parts(p) for a in jax.tree.leaves(part.support)}
-    if not bounds:
-        return p
-    return jax.tree.map(lambda a: no_derivative(a, MOVING_BOUNDS) if id(a) in bounds else a, p)
+def check_bounds(*densities: Distribution) -> None:
+    """For densities that are mixed or compared. Points follow the bounds of only one support."""
+    if densities[0].event_shape:
+        supports = [part.support for p in densities for part in structure.parts(p)]
+        no_derivative(jax.tree.leaves(supports), MOVING_BOUNDS)
 
 
 def over_densities(work: Callable[..., T], shape: Shape, *args: Any, size: RowSize) -> T:

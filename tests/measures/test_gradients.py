@@ -238,10 +238,13 @@ def test_counts_have_a_derivative_of_the_local_total_but_not_of_the_integrated()
     def slow(rates):
         masses = stats.poisson.pmf(np.arange(100), rates[:, None])
         q = region(masses.mean(0))
-        return np.mean([(p > 0).sum() / np.minimum(p, q).sum() for p in map(region, masses)])
+        return np.divide(
+            *np.mean([((p > 0).sum(), np.minimum(p, q).sum()) for p in map(region, masses)], 0)
+        )
 
     rates = np.array([20.3, 22.6, 25.4])
-    slopes = jax.jit(jax.jacrev(lambda rates: qj.uncertainty(dist.Poisson(rates))))(rates)
+    wanted = ["local.total", "variance", "integrated.total"]
+    slopes = jax.jacfwd(lambda rates: qj.uncertainty(dist.Poisson(rates), measures=wanted))(rates)
     assert_close(slopes.local.total, differences(slow, rates, 1e-6), 1e-2)
     assert_allclose(slopes.variance.aleatoric, 1 / 3, rtol=1e-2)
     assert np.isnan(slopes.integrated.total).all()
@@ -266,17 +269,16 @@ def test_the_nan_of_intervals_spoils_no_other_derivative(jacobian):
     ],
     ids=["members", "mixture", "expanded", "product", "pair"],
 )
-def test_moving_bounds_of_several_densities_in_the_plane_give_a_warning(measure, transform):
+def test_moving_bounds_of_several_densities_in_the_plane_are_refused(measure, transform):
     def loss(low):
         return measure(dist.TruncatedNormal(low=low).to_event(1)).sum()
 
-    # As an error, the warning ends the tracing at once.
-    with pytest.raises(UserWarning, match="bounds of a support"):
+    with pytest.raises(ValueError, match="bounds of a support"):
         jax.eval_shape(jax.grad(transform(loss)), np.eye(2))
 
 
 def test_positive_vectors_scale_as_their_units_say():
-    """Their bounds are fixed, so there is no warning. Their lattices reach far into thin tails."""
+    """Their bounds are fixed, so they have a derivative. Their lattices reach far into thin tails."""
 
     def logs(unit):
         p = dist.TruncatedNormal(0.0, unit * np.ones(2), low=0.0).to_event(1)
@@ -313,15 +315,39 @@ def test_a_measure_in_one_branch_of_a_mapped_condition():
     assert_allclose(got, [2 * stats.norm.isf(0.05), -1], rtol=1e-3)
 
 
-def test_the_rough_derivative_in_the_plane_warns_only_where_it_is_used():
-    centres = np.random.default_rng(0).normal(size=(5, 2))
+def test_the_integrated_total_in_the_plane_has_no_derivative_under_a_high_cap():
+    def total(shift):
+        p, q = (dist.MultivariateNormal(a * jnp.ones(2), np.eye(2)) for a in (0.0, shift))
+        return qj.integrated_total_uncertainty(p, q)
 
-    def totals(scale):
-        found = qj.uncertainty(dist.MultivariateNormal(scale * centres, np.eye(2)))
-        return found.local.total, found.integrated.total
+    value, slope = jax.jvp(total, (0.5,), (1.0,))
+    assert np.isfinite(value) and np.isnan(slope)
 
-    totals = jax.jit(totals)
-    # Any other warning is an error.
-    jax.eval_shape(jax.grad(lambda scale: totals(scale)[0]), 1.0)
-    with pytest.warns(UserWarning, match="set max_penalty"):
-        jax.eval_shape(jax.grad(lambda scale: totals(scale)[1]), 1.0)
+
+def test_the_totals_with_no_truth():
+    """The point is a factor on the members' centres, the first one's scale, and its weight."""
+    loc = np.array([0.0, 0.6, -0.9])
+
+    def fast(point):
+        members = dist.Normal(point[0] * loc, jnp.array([point[1], 0.8, 1.3]))
+        members = qj.Ensemble(members, jnp.array([point[2], 1, 1]))
+        found = qj.uncertainty(members, measures=["local.total", "integrated.total"])
+        return jnp.stack([found.local.total, found.integrated.total])
+
+    def slow(point):
+        laws = list(map(stats.norm, point[0] * loc, [point[1], 0.8, 1.3]))
+        return np.array(reference.without_truth(laws, np.r_[point[2], 1, 1] / (2 + point[2])))
+
+    point = np.array([1.0, 1.1, 0.7])
+    for got, wanted in zip(jax.jacrev(fast)(point), differences(slow, point, 2e-2).T, strict=True):
+        assert_close(got, wanted, 4e-2)
+
+
+@pytest.mark.quick
+def test_gradients_for_each_row_and_for_what_rows_share():
+    def volume(scale, factor):
+        return qj.alpha_volume(dist.Normal(0.0, scale * factor), 0.1)
+
+    scale, width = np.linspace(1, 2, 150, dtype="float32"), 2 * stats.norm.isf(0.05)
+    got = jax.jit(jax.vmap(jax.grad(volume, (0, 1)), (0, None)))(scale, 3.0)
+    assert_allclose(got, [np.full(150, 3 * width), scale * width], rtol=1e-3)

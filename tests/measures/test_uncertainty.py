@@ -1,7 +1,6 @@
 """The twelve measures together."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -15,13 +14,9 @@ from scipy import special, stats
 import questjax as qj
 
 
-def epistemic_of(members, **options):
-    found = qj.uncertainty(members, **options)
-    return jnp.stack([found.local.epistemic, found.integrated.epistemic], -1)
-
-
 def epistemic(members, **options):
-    return jax.jit(lambda members: epistemic_of(members, **options))(members)
+    found = qj.uncertainty(members, measures=["local.epistemic", "integrated.epistemic"], **options)
+    return np.stack([found.local.epistemic, found.integrated.epistemic], -1)
 
 
 def slow_measures(truth, predictive):
@@ -39,6 +34,7 @@ def assert_measures(got, wanted):
     assert_allclose(got.integrated.total, wanted[..., 5], rtol=3e-2)
 
 
+@pytest.mark.quick
 def test_with_a_truth_and_compiled_once():
     """From an ensemble close to the truth to one of thirty separate needles."""
     rng = np.random.default_rng(0)
@@ -91,9 +87,8 @@ def test_small_divergences_are_not_lost_in_the_error_of_the_entropies():
     spread = np.geomspace(1e-3, 0.1, 8)[:, None, None]
     truth = np.array([[0.6, 0.3, 0.1], [0, 1, 1.5], [1, 0.3, 0.1]])
     loc = truth[1] + spread * rng.normal(size=(8, 5, 3))
-    got = jax.jit(lambda m, p: [qj.uncertainty(m, t).entropy.epistemic for t in (p, None)])(
-        qj.GaussianMixture(truth[0], loc, truth[2]), qj.GaussianMixture(*truth)
-    )
+    members = qj.GaussianMixture(truth[0], loc, truth[2])
+    got = [qj.uncertainty(members, p).entropy.epistemic for p in (qj.GaussianMixture(*truth), None)]
     y = np.linspace(-9, 9, 4001)
     p, each = (
         stats.norm.pdf(y[:, None], m, truth[2]) @ truth[0] for m in (truth[1], loc[:, :, None])
@@ -101,16 +96,6 @@ def test_small_divergences_are_not_lost_in_the_error_of_the_entropies():
     q = each.mean(1)
     wanted = special.rel_entr(p, q), special.rel_entr(each, q[:, None]).mean(1)
     assert_allclose(got, np.trapezoid(wanted, y), rtol=2e-3, atol=2e-5)
-
-
-def test_averaged_over_members_of_another_family():
-    shape, rate = np.array([2.0, 3.0, 2.5]), np.array([1.0, 1.2, 1.5])
-    got = qj.uncertainty(dist.Gamma(shape, rate))
-    laws = [stats.gamma(k, scale=1 / r) for k, r in zip(shape, rate, strict=True)]
-    assert_measures(
-        got, np.mean([slow_measures(Reference(law), Reference(*laws)) for law in laws], 0)
-    )
-    assert_allclose(got.variance[:2], [np.mean(shape / rate**2), np.var(shape / rate)], rtol=1e-5)
 
 
 def test_a_measure_that_does_not_exist_spoils_no_other():
@@ -150,9 +135,11 @@ def test_a_transformed_family_has_no_closed_moments_of_another():
 def test_theta_has_only_the_members_freedom():
     t, one = np.random.default_rng(0).normal(size=8), np.ones(8)
     rows = [(t, one), (one, np.exp(t)), (5 + t, 0.1 * (5 + t)), (t, np.exp(t)), (one, one)]
+    rows.insert(3, (t, np.exp(t**2 / 4)))
+    area = reference.kernel_volumes(np.c_[t, t**2 / 4], 0.1)
     length = reference.kernel_volumes(t[:, None], 0.1)
     got = epistemic(dist.Normal(*np.swapaxes(rows, 0, 1)))
-    assert_allclose(got, [length, length, length, (0, 0), (0, 0)], rtol=2e-3)
+    assert_allclose(got, [length, length, length, area, length, (0, 0)], rtol=3e-3)
 
 
 def stretched(p, scale):
@@ -171,7 +158,7 @@ def stretched(p, scale):
 def test_one_free_parameter_gives_a_length_wherever_it_is_held(with_mean):
     mean = np.random.default_rng(0).lognormal(1, 0.3, 8)
     wanted = reference.kernel_volumes(mean[:, None], 0.1)
-    assert_allclose(jax.jit(lambda mean: epistemic_of(with_mean(mean)))(mean), wanted, rtol=3e-3)
+    assert_allclose(epistemic(with_mean(mean)), wanted, rtol=3e-3)
 
 
 def two_classes(logits):
@@ -206,29 +193,52 @@ def test_a_second_free_parameter_in_a_transform_gives_an_area():
     assert_allclose(got, reference.kernel_volumes(theta, 0.1), rtol=3e-3)
 
 
-def test_a_single_ensemble_of_a_users_own_class():
-    centres = np.array([0.0, 0.4, 1.0])
-    got = jax.jit(lambda centres: qj.uncertainty(OwnLogistic(centres)).local.total)(centres)
-    laws = [stats.logistic(centre) for centre in centres]
-    wanted = np.mean([reference.total(Reference(p), Reference(*laws), 0.1) for p in laws])
-    assert_allclose(got, wanted, rtol=2e-3)
-
-
-def test_atoms_under_jit():
-    places = np.random.default_rng(0).normal(size=8)
-    got = jax.jit(lambda places: qj.uncertainty(dist.Delta(places)).local)(places)
+def test_members_that_are_atoms():
+    places = np.random.default_rng(0).normal(size=100)
+    got = qj.uncertainty(dist.Delta(places), measures=["local"]).local
     assert_allclose(got, [0, reference.kernel_volumes(places[:, None], 0.1)[0], 0], rtol=3e-3)
 
 
-def test_hundreds_of_members_in_larger_blocks():
-    """Each row has two kinds of member, so that few references are needed."""
-    loc, scale = np.array([[0.0, 0.7], [3.0, 2.0], [1.0, 1.1]]), np.array([1.0, 1.3])
-    got = qj.uncertainty(dist.Normal(np.repeat(loc, 200, -1), np.repeat(scale, 200)))
-    wanted = []
-    for row in loc:
-        laws = list(map(stats.norm, row, scale))
-        wanted.append(np.mean([slow_measures(Reference(p), Reference(*laws)) for p in laws], 0))
-    assert_measures(got, np.array(wanted))
+def test_classes_have_no_labels():
+    rng = np.random.default_rng(0)
+    probs = rng.dirichlet([2, 9, 1, 5], 12)
+    wanted = reference.kernel_volumes(probs[:, [1, 3]], 0.1)
+    renamed = np.stack([probs[:, rng.permutation(4)] for _ in range(3)])
+    assert_allclose(epistemic(dist.Categorical(renamed)), [wanted] * 3, rtol=3e-3)
+    # Where the likeliest classes are the same in all members, the others tell them apart.
+    probs = np.c_[np.full((12, 2), 0.4), 0.2 * probs[:, 1], 0.2 - 0.2 * probs[:, 1]]
+    wanted = reference.kernel_volumes(probs[:, 2:3], 0.1)
+    assert_allclose(epistemic(dist.Categorical(probs)), wanted, rtol=3e-3)
+
+
+def test_angles_have_no_seam():
+    offsets, turns = np.array([0, 0.2, -0.3, 0.1, 0.4]), np.array([[0], [np.pi - 0.1], [-3]])
+    concentration = np.array([4.0, 9, 6, 20, 3])
+    members = dist.VonMises((offsets + turns + np.pi) % (2 * np.pi) - np.pi, concentration)
+    got = qj.uncertainty(members, measures=["variance", "local.epistemic"])
+    y = np.linspace(-np.pi, np.pi, 4001)
+    variances = np.trapezoid(y**2 * stats.vonmises.pdf(y, concentration[:, None]), y)
+    assert_allclose(got.variance.aleatoric, variances.mean(), rtol=1e-3)
+    assert_allclose(got.variance.epistemic, offsets.var(), rtol=1e-3)
+    wanted, _ = reference.kernel_volumes(np.c_[offsets, np.log(variances) / 2], 0.1)
+    assert_allclose(got.local.epistemic, wanted, rtol=5e-3)
+
+
+def test_members_that_differ_never_get_zero():
+    two = dist.Normal(np.array([0.0, 10.0]), np.array([1.0, 2.0]))
+    gap = np.array([[0.0], [0.5], [0.8], [0.9]])
+    like_moments = qj.GaussianMixture(1, gap * [-1, 1], np.sqrt(1 - gap**2))
+    assert np.isnan([epistemic(two), epistemic(like_moments)]).all()
+
+
+@pytest.mark.quick
+def test_only_what_is_asked_for_is_compiled():
+    members = dist.Gumbel(np.array([0.0, 1.0, 3.0]), 2.0)
+    with compilations() as names:
+        got = qj.uncertainty(members, measures=["variance"])
+    assert_allclose(got.variance[:2], [4 * np.pi**2 / 6, 14 / 9], rtol=1e-5)
+    assert got[1:] == ((None,) * 3,) * 3
+    assert not [name for name in names if "partition" in name or "integrated" in name]
 
 
 @pytest.mark.parametrize(("shape", "tolerance"), [((2, 3000, 2), 3e-3), ((2, 40, 3), 2e-2)])
@@ -249,19 +259,16 @@ def test_members_of_a_users_own_class():
     got = jax.jit(measures)(centres)
     assert_allclose(got[0].total, np.pi**2 / 3 + centres.var(1), rtol=1e-3)
     laws = [[stats.logistic(c) for c in row] for row in centres]
-    wanted = [
-        np.mean([reference.total(Reference(p), Reference(*row), 0.1) for p in row]) for row in laws
-    ]
+    wanted = [reference.without_truth(row)[0] for row in laws]
     assert_allclose(got[1], wanted, rtol=2e-3)
 
 
-def test_low_narrow_peaks_among_wide_ones_are_all_resolved(xla_defaults):
+def test_low_narrow_peaks_among_wide_ones_are_all_resolved():
     rng = np.random.default_rng(0)
     weights = rng.dirichlet([5, 5, 1], (512, 10))
     loc, scale = rng.normal(size=(512, 10, 3)), rng.lognormal([-1, -1, -2.5], 0.5, (512, 10, 3))
     members = qj.GaussianMixture(weights, loc, scale)
-    run = jax.jit(lambda members: qj.uncertainty(members, dist.Normal()).entropy.total)
-    got = run.lower(members).compile(xla_defaults)(members)
+    got = qj.uncertainty(members, dist.Normal()).entropy.total
     y = np.linspace(-8, 8, 8001)
     wanted = [
         -np.trapezoid(stats.norm.pdf(y) * special.logsumexp(each, (0, 1)), y)

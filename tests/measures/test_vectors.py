@@ -47,10 +47,9 @@ def test_all_twelve_measures_of_mixtures_in_the_plane(mixtures):
     assert_allclose(got.entropy[::2], [entropy, -q @ np.log(q / cell)], atol=2e-3)
     areas = np.array([inside(p, 0.1).sum() * cell for p in masses])
     shared = [np.minimum(p, q)[inside(p, 0.1) & inside(q, 0.1)].sum() / 0.9 for p in masses]
-    assert_allclose(got.local[::2], [areas.mean(), (areas / shared).mean()], rtol=5e-3)
-    wanted = np.mean([reference.integrated_on_grid(p, q, cell) for p in masses], 0)
-    assert_allclose(got.integrated.aleatoric, wanted[0], rtol=5e-3)
-    assert_allclose(got.integrated.total, wanted[1], rtol=3e-2)
+    assert_allclose(got.local[::2], [areas.mean(), areas.mean() / np.mean(shared)], rtol=5e-3)
+    wanted = reference.without_truth_on_grid(masses, cell)
+    assert_allclose(got.integrated[::2], wanted, rtol=5e-3)
     theta = np.c_[means, np.linalg.slogdet(covariances)[1] / 4]
     wanted = reference.kernel_volumes(theta, 0.1)
     assert_allclose([got.local.epistemic, got.integrated.epistemic], wanted, rtol=2e-2)
@@ -87,7 +86,7 @@ def test_members_with_bounds_of_their_own():
 
 
 def test_more_than_three_coordinates_are_refused():
-    with pytest.raises(ValueError, match="4 dimensions, and uncertainty takes at most 3"):
+    with pytest.raises(ValueError, match="4 dimensions, and may have at most 3"):
         qj.uncertainty(dist.Normal(np.zeros((5, 4))).to_event(1))
 
 

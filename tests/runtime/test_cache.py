@@ -1,5 +1,6 @@
 """Programs on disk: never a stale answer, and no fault costs more than a compilation."""
 
+import collections
 import errno
 import json
 import os
@@ -10,14 +11,21 @@ import tempfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from compilations import compilations
 from numpy.testing import assert_allclose
 
+import questjax as qj
 from questjax.cells.line.curved import log_sinhc
-from questjax.runtime import cache, fingerprints, stage, trees
+from questjax.runtime import cache, fingerprints, programs, stage
+
+
+@pytest.fixture(autouse=True)
+def own_memory(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
 
 
 @pytest.fixture
@@ -29,12 +37,14 @@ def folder(tmp_path, monkeypatch):
 def is_compiled_anew(size=3):
     """Call a small function of ours with nothing in memory, as a new process would."""
     d = np.linspace(0.1, 1, size)
+    programs._programs.clear()
     with compilations() as names:
         got = stage()(log_sinhc)(d**2)
     assert_allclose(got, np.log(np.sinh(d / 2) / (d / 2)), rtol=1e-4)
     return any("log_sinhc" in name for name in names)
 
 
+@pytest.mark.quick
 def test_a_program_is_kept_for_its_user_alone(folder):
     before = dict(jax.config.values)
     assert [is_compiled_anew(), is_compiled_anew(), is_compiled_anew(4)] == [True, False, True]
@@ -113,19 +123,42 @@ def test_all_that_goes_into_a_program_goes_into_its_name(monkeypatch):
     assert None not in names and len(set(names)) == len(names)
 
 
-def test_a_users_code_has_no_name(monkeypatch):
-    class Own(dist.Laplace): ...
+@pytest.mark.quick
+def test_a_density_is_known_by_what_its_methods_trace_to(monkeypatch):
+    width, table = [1.0], np.ones(2000, "float32")
 
-    def name(p):
-        return fingerprints.fingerprint(jax.tree.structure(trees.packed(p)))
+    class Own(dist.Laplace):
+        def log_prob(self, y):
+            return -abs(y) / width[0] + jnp.asarray(table)[y.astype(int)]
 
-    assert name(dist.Laplace()) and not name(Own()) and not name(dist.FoldedDistribution(Own()))
+    names = [fingerprints.trace_of(Own())]
+    assert fingerprints.trace_of(Own(3.0, 2.0)) == names[0]
+    width[0] = 2.0
+    names.append(fingerprints.trace_of(Own()))
+    table = np.where(np.arange(2000) == 1000, 2, table)
+    names += map(fingerprints.trace_of, [Own(), dist.FoldedDistribution(Own()), dist.LogNormal()])
+    monkeypatch.setattr(dist.transforms.ExpTransform, "_inverse", lambda self, y: jnp.log(y) / 2)
+    names.append(fingerprints.trace_of(dist.LogNormal()))
+    assert len(set(names)) == len(names)
     assert not fingerprints.fingerprint(is_compiled_anew)
-    # A function that `exec` made belongs to no module.
-    exec("def made(): ...", names := {})
-    assert not fingerprints.fingerprint(names["made"])
-    monkeypatch.setattr(dist.Laplace, "log_prob", lambda self, y: -abs(y))
-    assert not name(dist.Laplace())
+
+
+def test_an_answer_follows_a_global_and_a_patch(folder, monkeypatch):
+    width = [1.0]
+
+    class Own(dist.Laplace):
+        def log_prob(self, y):
+            return -abs(y) / width[0] - np.log(2 * width[0])
+
+    got = [qj.alpha_volume(Own(), 0.1)]
+    width[0] = 3.0
+    got.append(qj.alpha_volume(Own(), 0.1))
+    with monkeypatch.context() as patch:
+        patch.setattr(dist.Laplace, "log_prob", Own.log_prob)
+        got.append(qj.alpha_volume(dist.Laplace(), 0.1))
+    programs._programs.clear()
+    got.append(qj.alpha_volume(dist.Laplace(), 0.1))
+    assert_allclose(got, np.log(100) * np.array([1, 3, 3, 1]), rtol=1e-4)
 
 
 SCRIPT = """

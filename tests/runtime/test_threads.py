@@ -5,10 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from questjax.runtime import rehearsal, threads
+from questjax.runtime import dry_run, threads
 
 # Seconds after which a thread that waits for another gives up, so that a fault fails and not hangs.
 PATIENCE = 30
+
+pytestmark = pytest.mark.quick
 
 
 def test_results_keep_their_order_when_later_items_finish_first():
@@ -61,15 +63,15 @@ def test_a_call_does_not_wait_for_helpers_that_other_calls_hold(monkeypatch):
     assert other.result()
 
 
-def test_a_rehearsal_skips_the_rest_and_the_real_call_does_all():
-    rehearsed = []
+def test_a_dry_run_skips_the_rest_and_the_real_call_does_all():
+    skipped = []
 
     def work(item):
-        rehearsal.begin()
-        if rehearsal.is_on():
-            rehearsed.append(item)
+        dry_run.begin()
+        if dry_run.is_on():
+            skipped.append(item)
             return 0
         return item + 1
 
-    assert rehearsal.rehearsed(lambda: threads.parallel_map(work, range(99))) == [*range(1, 100)]
-    assert 0 < len(rehearsed) <= threads.PER_CORE * threads.cores()
+    assert dry_run.ahead_of(lambda: threads.parallel_map(work, range(99))) == [*range(1, 100)]
+    assert 0 < len(skipped) <= threads.PER_CORE * threads.cores()

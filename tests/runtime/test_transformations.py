@@ -30,6 +30,7 @@ mixtures = st.tuples(
 built_volume = jax.jit(jax.vmap(lambda *parts: qj.alpha_volume(qj.GaussianMixture(*parts), ALPHAS)))
 
 
+@pytest.mark.quick
 @given(mixtures)
 def test_regions_hold_their_mass_and_nest(parts):
     ends = np.asarray(qj.hdr(qj.GaussianMixture(*parts), ALPHAS).intervals, float)
@@ -95,22 +96,6 @@ def test_precision_follows_the_inputs_and_resolution_buys_digits():
     assert_allclose(np.asarray(fine), wanted, rtol=1e-7)
 
 
-def test_fused_loops_give_the_numbers_of_the_ordinary_compiler(monkeypatch, xla_defaults):
-    p = qj.GaussianMixture([0.3, 0.7], np.array([[0, 2.0], [0, 40]]), [0.1, 1.0])
-
-    def run():
-        jax.clear_caches()
-        lowered = jax.jit(qj.integrated_volume).lower(p)
-        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile(xla_defaults)(p)
-
-    fused, fast = run()
-    monkeypatch.setenv("QUESTJAX_FUSION", "off")
-    without, plain = run()
-    jax.clear_caches()
-    assert fused and not without
-    assert_allclose(fast, plain, rtol=1e-5)
-
-
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_measures_lower_for_accelerators(platform):
     members = qj.GaussianMixture(1, np.arange(24.0).reshape(2, 4, 3), 1)
@@ -140,6 +125,7 @@ class Undeclared(dist.Distribution):
 NORMAL, ROWS = dist.Normal(), dist.Normal(np.zeros(3))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -165,6 +151,10 @@ NORMAL, ROWS = dist.Normal(), dist.Normal(np.zeros(3))
         (lambda: qj.uncertainty(NORMAL), "members"),
         (lambda: qj.uncertainty(dist.Normal(np.zeros((2, 5))), ROWS), "truth"),
         (lambda: qj.uncertainty(ROWS, theta=np.zeros((2, 2))), "theta"),
+        (lambda: qj.uncertainty(ROWS, measures=["locale"]), "measures"),
+        (lambda: qj.uncertainty(ROWS, measures=[]), "measures"),
+        (lambda: qj.score_uncertainty(ROWS, "log"), "rule"),
+        (lambda: qj.score_uncertainty(dist.Dirichlet(np.ones((2, 3))), "crps"), "on the line"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -11,11 +11,10 @@ import numpyro.distributions as dist
 import pytest
 from compilations import compilations
 from numpy.testing import assert_allclose, assert_array_equal
-from questjax.runtime.rehearsal import rehearsed
 from scipy import stats
 
 import questjax as qj
-from questjax.runtime import fusion, stage
+from questjax.runtime import dry_run, interpreted, stage
 from questjax.runtime.hoisting import hoisted
 
 
@@ -24,6 +23,7 @@ def ensemble(*shape):
     return qj.GaussianMixture([1, 2], rng.normal([-2, 2], 0.2, (*shape, 2)), 0.5)
 
 
+@pytest.mark.quick
 def test_a_new_shape_compiles_nothing():
     def ask(rows, members, alpha):
         p = qj.predictive(ensemble(*rows, members))
@@ -63,9 +63,7 @@ def test_a_row_does_not_depend_on_the_others():
 def test_padded_members_give_what_a_traced_call_does_with_none():
     members = dist.Logistic(*np.random.default_rng(0).lognormal(0, 0.2, (2, 3, 7)))
     plain, traced = qj.uncertainty(members), jax.jit(qj.uncertainty)(members)
-    chex.assert_trees_all_close(plain[:3], traced[:3], rtol=1e-4, atol=1e-6)
-    # Rounding may move a node of the integral.
-    chex.assert_trees_all_close(plain.integrated, traced.integrated, rtol=2e-3)
+    chex.assert_trees_all_close(plain, traced, rtol=1e-4, atol=2e-6)
 
 
 def test_a_function_is_traced_once_for_each_kind_of_argument():
@@ -79,7 +77,7 @@ def test_a_function_is_traced_once_for_each_kind_of_argument():
         assert (found.loc, found.scale) == (loc**power, 5)
 
 
-def test_a_rehearsal_hides_no_fault_and_leaks_no_zeros():
+def test_a_dry_run_hides_no_fault_and_leaks_no_zeros():
     doubled = stage()(lambda x: 2 * x)
 
     def work():
@@ -87,9 +85,9 @@ def test_a_rehearsal_hides_no_fault_and_leaks_no_zeros():
             raise ZeroDivisionError
         return result
 
-    assert_array_equal(rehearsed(work), [2, 2])
+    assert_array_equal(dry_run.ahead_of(work), [2, 2])
     with pytest.raises(IndexError):
-        rehearsed(lambda: np.asarray(doubled(np.ones(3)))[5])
+        dry_run.ahead_of(lambda: np.asarray(doubled(np.ones(3)))[5])
 
 
 def test_threads_keep_the_callers_precision():
@@ -117,20 +115,27 @@ def test_a_constant_is_computed_once():
     assert "lgamma" not in str(jax.make_jaxpr(remainder)(constants, y))
 
 
-def test_a_densitys_short_sums_can_stay_in_a_fused_loop():
-    centres = np.linspace(-1, 1, 6, dtype="float32").reshape(2, 3)
+@pytest.mark.quick
+def test_an_interpreted_stage_gives_what_xla_does_and_compiles_nothing():
+    def work(x, index):
+        picked = jnp.take_along_axis(jnp.sort(x, 0), index, 1)
+        padded = jnp.pad(jnp.cumsum(picked, 1)[::-1], [(0, 1), (2, 0)], constant_values=-1)
+        return jnp.where(padded > 0, jnp.log1p(padded), jnp.round(padded)).T, x.argmax(0) // 2
 
-    def density(y, xp):
-        gaps = y[..., None, None] - centres
-        return xp.square(gaps).sum((-2, -1)) + gaps.max(-1).min(-1)
+    rng = np.random.default_rng(0)
+    given = rng.normal(size=(4, 5)).astype("float32"), rng.integers(5, size=(4, 3), dtype="int32")
+    with compilations() as names:
+        got = interpreted()(work)(*given)
+    assert not names
+    chex.assert_trees_all_close(got, jax.jit(work)(*given), rtol=1e-6)
 
-    y = np.linspace(-2, 2, 4096, dtype="float32")
-    constants, remainder = hoisted(
-        lambda y: density(y, jnp), jax.ShapeDtypeStruct(y.shape, y.dtype)
-    )
-    assert_allclose(remainder(constants, y), density(y, np), rtol=1e-5, atol=1e-6)
-    assert fusion._is_supported(jax.make_jaxpr(remainder)(constants, y).jaxpr)
-    assert not fusion._is_supported(jax.make_jaxpr(lambda y: density(y, jnp))(y).jaxpr)
+
+@pytest.mark.parametrize("mode", [jax.disable_jit, jax.debug_infs])
+def test_jaxs_debugging_modes_leave_the_engine_alone(mode):
+    p = dist.Normal(np.float32(0), np.float32(2))
+    with mode(True):
+        got = qj.alpha_volume(p, 0.1), qj.total_uncertainty(p, p, 0.1)
+    assert_allclose(got, 4 * stats.norm.isf(0.05), rtol=2e-4)
 
 
 def test_programs_that_call_back_run_one_at_a_time():
@@ -152,24 +157,3 @@ def test_programs_that_call_back_run_one_at_a_time():
     with ThreadPoolExecutor(2) as pool:
         assert_array_equal([first, *pool.map(doubled, inputs[1:])], 2 * inputs)
     assert not met
-
-
-def broken(*_, **__):
-    raise TypeError("no such attribute")
-
-
-@pytest.mark.parametrize(
-    ("name", "value"), [("HOMES", ("jax.gone",)), ("_annotator", lambda: broken)]
-)
-def test_a_jax_that_cannot_fuse_loops_gives_the_same_numbers(monkeypatch, name, value):
-    def doubled(x):
-        return fusion.fused(lambda: jax.lax.fori_loop(0, 3, lambda _, y: 2 * y, x))
-
-    monkeypatch.setattr(fusion, name, value)
-    fusion._works.cache_clear()
-    try:
-        lowered = jax.jit(doubled).lower(np.ones(2))
-    finally:
-        fusion._works.cache_clear()
-    assert "xla_cpu_small_call" not in lowered.as_text()
-    assert_array_equal(lowered.compile()(np.ones(2)), [8, 8])
