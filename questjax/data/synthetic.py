@@ -67,7 +67,6 @@ def _in_the_plane(x: Array, mean: Array, offset: Array) -> dist.Distribution:
     along, across = jnp.stack([cos, sin], -1), jnp.stack([-sin, cos], -1)
     centre, step = jnp.stack([mean, jnp.cos(jnp.pi * x)], -1), offset[..., None] * along
     axes = jnp.stack([along, across], -1) * jnp.array(PEAK_SCALES, x.dtype)
-    peaks = dist.MultivariateNormal(
-        jnp.stack([centre - step, centre + step], -2), (axes @ axes.mT)[..., None, :, :]
-    )
+    covariance = jnp.matmul(axes, axes.mT, precision="highest")[..., None, :, :]
+    peaks = dist.MultivariateNormal(jnp.stack([centre - step, centre + step], -2), covariance)
     return dist.MixtureSameFamily(dist.Categorical(jnp.full((*x.shape, 2), 0.5, x.dtype)), peaks)

@@ -84,7 +84,8 @@ def standardise(values: Any, mask: Any, dtype: DTypeLike) -> tuple[Any, Scaling]
         relative = (used - origin - shift) / np.where(width == 0, np.inf, width)
         size = relative.std(0)
         standard[known[1]] = relative / np.where(size == 0, 1, size)
-        return standard, Scaling(*(np.asarray(v, dtype) for v in (origin, shift, width * size)))
+        scaling: Any = [np.asarray(v, dtype) for v in (origin, shift, width * size)]
+        return standard, Scaling(*scaling)
 
     return if_known((values, mask), exactly) or _standardise(split(values, dtype), mask)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from questjax.models.inputs import TrainingSet
@@ -82,11 +81,15 @@ def _unexplained(features: Array, used: Bool[Array, " row"]) -> Callable[[Array]
     return shares
 
 
-@jax.custom_batching.sequential_vmap
 def _inverse_root(matrix: Array) -> Array:
-    """The inverse Cholesky factor. One matrix at a time: batches can hang, see `runtime.lapack`."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    """The inverse Cholesky factor, row by row. Under `vmap`, LAPACK's batches can hang."""
+
+    def add_row(k: Array, root: Array) -> Array:
+        known = matmul(root, matrix[k])
+        row = (-matmul(known, root)).at[k].set(1)
+        return root.at[k].set(row * jax.lax.rsqrt(matrix[k, k] - (known**2).sum()))
+
+    return jax.lax.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix))
 
 
 def _soften_ties(y: Array, noise: Array, warp: Warp, mask: Array) -> tuple[Array, Link]:

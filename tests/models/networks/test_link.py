@@ -1,5 +1,3 @@
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -79,12 +77,10 @@ def test_unexplained_shares_are_those_of_refitting_without_each_row(width):
     np.testing.assert_allclose(shares, expected, rtol=0.01)
 
 
-def test_under_vmap_matrices_are_factored_one_at_a_time():
+def test_under_vmap_no_batch_of_matrices_goes_to_lapack():
     """Two batches of factors in one program can wait for each other for ever."""
     features, z = np.random.default_rng(0).normal(size=(2, 4, 60, 3)).astype("f4")
     shares = jax.jit(lambda features, z: _unexplained(features, np.ones(60, bool))(z))
-    lines = jax.jit(jax.vmap(shares)).lower(features, z).as_text().splitlines()
-    calls = [line for line in lines if re.search("lapack_.(potrf|trsm)", line)]
-    assert calls and not any("4x60x60" in call for call in calls)
+    assert "lapack" not in jax.jit(jax.vmap(shares)).lower(features, z).as_text()
     each = [shares(*pair) for pair in zip(features, z, strict=True)]
     np.testing.assert_allclose(jax.vmap(shares)(features, z), each, rtol=1e-4)
