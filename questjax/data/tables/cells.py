@@ -14,7 +14,7 @@ except TypeError:
     TEXT = pd.StringDtype("pyarrow_numpy")
 
 MISSING = re.compile(
-    r"|n/?a|n\.a\.|<na>|nan|nat|null|none|nil|missing|\\n|[-–—.?]{1,3}"
+    r"|n/?a|n\.a\.|<na>|nan|nat|null|none|nil|missing|unknown|\\n|[-–—.?]{1,3}"
     r"|#(n/a|div/0!|value!|ref!|name\?|num!|null!|nv|wert!)",
     re.IGNORECASE,
 )
@@ -47,6 +47,17 @@ def _digits(mark: str, grouping: str) -> re.Pattern[str]:
 WITH_POINT, WITH_COMMA = _digits(".", ","), _digits(",", ".")
 
 CLOCK = re.compile(r"([-−]?)(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+LAP = re.compile(r"(\d{1,5}):([0-5]\d\.\d+)")
+# As Python, pandas and ISO 8601 write them.
+DURATION = re.compile(r"-?\d+ days?,? \+?\d\d?:\d\d:[\d.]+|P(\d+D)?T(\d+H)?(\d+M)?([\d.]+S)?")
+ZONE = re.compile(
+    r"(?P<clock>.*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?) ?(?P<name>(?![AP]M)[A-Z]{1,5})?"
+    r"(?:(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+)
+# Hours east of Greenwich. Any other name has several meanings, or none, and moves no clock.
+ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+ZONES |= {"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
+ZONES |= {"MSK": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 TIME = r"(?P<time>(?:,? |T)\d\d?:\d\d.*)?"
 YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年](\d\d?)[-/.月](\d\d?)日?{TIME}")
 # ISO 8601 without its hyphens. With no time, eight digits are a date only if the name says so.
@@ -64,7 +75,7 @@ PERIODS = (
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = r"\d\d?(?:st|nd|rd|th)?"
 SPELLED = re.compile(
-    rf"(?:[a-z]+, )?(?:(?:{DAY}[- ]?{MONTH}|{MONTH} {DAY}),?[- ]?(?:\d\d){{1,2}}"
+    rf"(?:[a-z]+, )?(?:(?P<day>{DAY}[- ]?{MONTH}|{MONTH} {DAY}),?[- ]?(?P<year>(?:\d\d){{1,2}})"
     rf"|{MONTH}[- ]\d{{4}}){TIME}",
     re.IGNORECASE,
 )
@@ -128,11 +139,15 @@ def number(text: str) -> Number:
 
 
 def hours(text: str) -> float:
-    """A time of day or a duration in hours, or NaN.
+    """A time of day or a duration in hours, or NaN. Minutes and seconds alone are in minutes.
 
     >>> hours("1:30 PM")
     13.5
     """
+    if DURATION.fullmatch(text):
+        return pd.to_timedelta(text, errors="coerce").total_seconds() / 3600
+    if parts := LAP.fullmatch(text):
+        return int(parts[1]) + float(parts[2]) / 60
     if not (parts := CLOCK.fullmatch(text)):
         return math.nan
     minus, hour, minute, second, half = parts.groups()
@@ -148,8 +163,7 @@ def date_spellings(text: str) -> tuple[str, str]:
     """
     if parts := YEAR_LAST.fullmatch(text):
         first, second, year, time = parts.groups("")
-        if len(year) == 2:
-            year = ("19" if int(year) >= FIRST_SHORT_YEAR else "20") + year
+        year = _whole_year(year)
         day_first = f"{year}-{second:0>2}-{first:0>2}{time}" if int(second) <= 12 else ""
         month_first = f"{year}-{first:0>2}-{second:0>2}{time}" if int(first) <= 12 else ""
         # Nobody who writes dates with points puts the month first.
@@ -163,6 +177,26 @@ def date_spellings(text: str) -> tuple[str, str]:
     elif parts := PERIODS[0].fullmatch(text) or PERIODS[1].fullmatch(text):
         part = parts["part"]
         text = f"{parts['year']}-{3 * int(part[1]) - 2 if 'Q' in part else part:0>2}-01"
-    elif not SPELLED.fullmatch(text):
+    elif not (parts := SPELLED.fullmatch(text)):
         text = ""
+    elif parts["year"]:
+        text = f"{parts['day'].replace('-', ' ')} {_whole_year(parts['year'])}{parts['time'] or ''}"
     return text, text
+
+
+def without_zone(text: str) -> tuple[str, int]:
+    """A moment as its clock shows it, and the minutes by which that is ahead of UTC.
+
+    >>> without_zone("2024-01-13 2:00 PM GMT+2")
+    ('2024-01-13 2:00 PM', 120)
+    """
+    if not (parts := ZONE.fullmatch(text)):
+        return text, 0
+    if not parts["sign"]:
+        return parts["clock"], 60 * ZONES.get(parts["name"], 0)
+    ahead = 60 * int(parts["hours"]) + int(parts["minutes"] or 0)
+    return parts["clock"], ahead if parts["sign"] == "+" else -ahead
+
+
+def _whole_year(year: str) -> str:
+    return year if len(year) > 2 else ("19" if int(year) >= FIRST_SHORT_YEAR else "20") + year

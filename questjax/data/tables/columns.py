@@ -18,6 +18,7 @@ from questjax.data.tables.cells import (
     is_missing,
     number,
     tidy,
+    without_zone,
 )
 
 # A column is of a kind if this share of its cells are, or all but one. Fewer faults than that
@@ -33,6 +34,8 @@ DATE_NAME = re.compile(
 )
 # How many distinct cells are searched for one that shows the user how the column was read.
 MAX_EXAMINED = 10_000
+# Under this key, a frame's `attrs` has for each column the cells that became gaps, such as "<0.5".
+UNREAD = "unread"
 
 
 class Choice(NamedTuple):
@@ -112,6 +115,7 @@ def read_columns(
     for name, reading in readings.items():
         values[name] = _settle(cells[name], reading, given, conventions, notes)
     frame = pd.DataFrame({name: values[name] for name in cells}, index=range(len(cells)))
+    frame.attrs[UNREAD] = {name: [min(each.faults)] for name, each in found.items() if each.faults}
     return Columns(frame, found, conventions)
 
 
@@ -199,6 +203,13 @@ def _values(
     """The two readings of each text as `kind`, and the column's unit."""
     if kind == "times":
         times = np.array([hours(text) for text in texts], float)
+        colons = np.array([text.count(":") for text in texts]) * ~np.isnan(times)
+        # Beside 1:02:03, a 59:30 is no time of day, but minutes and seconds.
+        if (colons == 2).any() and any(
+            time >= 24 or "." in text
+            for time, text in zip(times[colons == 1], texts[colons == 1], strict=True)
+        ):
+            times[colons == 1] /= 60
         return times, times, ""
     if kind == "dates":
         spellings = np.array([date_spellings(text) for text in texts], object)
@@ -219,13 +230,15 @@ def _values(
 
 
 def _dates(spellings: np.ndarray) -> np.ndarray:
-    texts = pd.Series(spellings, dtype=TEXT)
+    # pandas carries one row's offset to the next, and takes GMT+2 to be behind Greenwich.
+    clocks, ahead = zip(*map(without_zone, spellings), strict=True)
+    texts = pd.Series(clocks, dtype=TEXT)
     dates = _naive(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
-    # The general parser is a hundred times slower, and warns of time zones that it can't place.
+    # The general parser is a hundred times slower, and warns of words that it can't place.
     rest = np.isnat(dates) & (spellings != "")
     with warnings.catch_warnings(action="ignore"):
         dates[rest] = _naive(pd.to_datetime(texts[rest], format="mixed", errors="coerce", utc=True))
-    return dates
+    return dates - np.array(ahead, "timedelta64[m]")
 
 
 def _naive(dates: pd.Series) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import charset_normalizer
 import pandas as pd
@@ -16,6 +16,8 @@ import pandas as pd
 MAX_BYTES = 200_000_000
 MAX_CELLS = 10_000_000
 MAX_COLUMNS = 2_000
+# Parquet is measured this many rows at a time.
+BATCH = 4096
 
 # Enough lines to see past any usual preamble, and few enough to try every separator on.
 SAMPLE_LINES = 200
@@ -154,11 +156,45 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
     try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        about = file.metadata
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_size(size=size, rows=about.num_rows, columns=about.num_columns)
-        table = file.read()
+        about = parquet.read_metadata(io.BytesIO(data))
+        groups = [about.row_group(i) for i in range(about.num_row_groups)]
+        parts = [group.column(i) for group in groups for i in range(about.num_columns)]
+        check_size(
+            size=sum(g.total_byte_size for g in groups),
+            rows=about.num_rows,
+            columns=about.num_columns,
+        )
+        check_size(rows=sum(part.num_values for part in parts), columns=1)
+        # Those sizes count a repeated text once, so it is measured before it is spelled out.
+        coded = [part.path_in_schema for part in parts if part.has_dictionary_page]
+        size = 0
+        for batch in parquet.ParquetFile(io.BytesIO(data), read_dictionary=coded).iter_batches(
+            BATCH
+        ):
+            check_size(size=(size := size + sum(map(_spelled_out, batch.columns))))
+        table = parquet.ParquetFile(io.BytesIO(data)).read()
     except (pyarrow.ArrowException, OSError):
         raise ValueError("this Parquet file is damaged or cut short") from None
-    return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    # Of an index that counts, pandas stores only the ends.
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index["name"] is not None:
+            counted = index["start"] + index["step"] * frame.index
+            frame.insert(0, str(index["name"]), counted, allow_duplicates=True)
+    return frame
+
+
+def _spelled_out(column: Any) -> int:
+    """The bytes of an Arrow array, if each value stood in full wherever it occurs."""
+    import pyarrow
+    from pyarrow import compute
+
+    if isinstance(column, pyarrow.StructArray):
+        return sum(map(_spelled_out, column.flatten()))
+    if hasattr(column, "values"):
+        return _spelled_out(column.values)
+    if isinstance(column, pyarrow.DictionaryArray):
+        return (
+            compute.sum(compute.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+        )
+    return column.nbytes

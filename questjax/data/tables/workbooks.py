@@ -12,6 +12,9 @@ from questjax.data.tables.files import Records, check_size
 # What a number format holds besides codes: quoted or escaped text, the character after _ (a space
 # of its width) or * (a filler), and a colour, condition or currency in brackets.
 LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
+# Strict Open XML has the usual parts under other namespaces.
+STRICT = re.compile(rb'="http://purl\.oclc\.org/ooxml/(\w+)/')
+USUAL = rb'="http://schemas.openxmlformats.org/\1/2006/'
 
 
 def workbook_records(data: bytes, sheet: str | None, notes: list[str], *, insist: bool) -> Records:
@@ -24,14 +27,16 @@ def workbook_records(data: bytes, sheet: str | None, notes: list[str], *, insist
 
     unreadable = "this is no readable xlsx workbook: save the table as CSV, xlsx or Parquet"
     try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
     except zipfile.BadZipFile:
         raise ValueError(unreadable) from None
-    check_size(size=size)
+    check_size(size=sum(member.file_size for member in archive.infolist()))
     try:
         # Its warnings are about styles and extensions, which don't bear on the values.
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            is_strict = STRICT.search(archive.read("_rels/.rels"))
+            file = _transitional(archive) if is_strict else io.BytesIO(data)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheet = sheet if insist or len(book.worksheets) > 1 else None
             sheets = {
                 page.title: _sheet_rows(page)
@@ -52,6 +57,13 @@ def workbook_records(data: bytes, sheet: str | None, notes: list[str], *, insist
     return Records({line: padded.get(line, []) for line in range(1, max(rows, default=0) + 1)})
 
 
+def _transitional(strict: zipfile.ZipFile) -> io.BytesIO:
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as usual:
+        for name in strict.namelist():
+            usual.writestr(name, STRICT.sub(USUAL, strict.read(name)))
+    return file
+
+
 def _sheet_rows(page: Any) -> dict[int, list[str]]:
     # Some programs record a wrong extent, which would cut the table short.
     page.reset_dimensions()
@@ -64,9 +76,13 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
 
 
 def _shown(cell: Any) -> Any:
-    """A cell's value, but a percentage as the sheet shows it and as it would be saved in CSV."""
+    """A cell's value, but a percentage or minutes as the sheet shows them, and would save them."""
     if type(cell.value) in (int, float) and _is_percentage(cell.number_format):
         return _cell_text(float(f"{100 * cell.value:.15g}")).removesuffix(".0") + "%"
+    is_span = isinstance(cell.value, datetime.time | datetime.timedelta)
+    if is_span and re.fullmatch(r"\[?mm?\]?:ss(\.0+)?(;@)?", cell.number_format):
+        hours, minutes, seconds = _cell_text(cell.value).split(":")
+        return f"{'-' * hours.startswith('-')}{60 * abs(int(hours)) + int(minutes):02}:{seconds}"
     return cell.value
 
 

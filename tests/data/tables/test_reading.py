@@ -1,5 +1,6 @@
 import csv
 import datetime
+import zipfile
 from decimal import Decimal
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from questjax.data.tables import files, read_table, write_table
 from questjax.data.tables.cells import number
 
+pytestmark = pytest.mark.quick
 NAN = np.nan
 CLEAN = """code,day,city,price
 007,2024-01-15,Zürich,1250.5
@@ -366,6 +368,8 @@ def test_eight_digits_are_a_date_only_under_a_date_s_name(read):
         (12.5, "0.0*%", 12.5),
         (12.5, "0.0[$%-409]", 12.5),
         (0.125, "[Red]0.0%_)", 12.5),
+        (datetime.time(0, 3, 15), "mm:ss", 3.25),
+        (datetime.timedelta(minutes=61, seconds=1.5), "[mm]:ss.0", 61.025),
         (datetime.timedelta(hours=-1.5), "[h]:mm", -1.5),
         (datetime.timedelta(minutes=-15), "[h]:mm", -0.25),
         (datetime.timedelta(hours=1200, seconds=0.9), "[h]:mm:ss.0", 1200.00025),
@@ -378,6 +382,62 @@ def test_number_formats(tmp_path, value, number_format, expected):
     book.active["A2"].number_format = number_format
     book.save(tmp_path / "t.xlsx")
     assert read_table(tmp_path / "t.xlsx").values["x"][0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("cells", "moments"),
+    [
+        (["15-Mar-69", "15-Mar-68", "Mar 15, 75"], ["1969-03-15", "2068-03-15", "1975-03-15"]),
+        (["2024-01-13 14:00 GMT+2", "2024-01-13 2:00 PM EST"], ["2024-01-13 12", "2024-01-13 19"]),
+        (["2024-01-13T14:00-05:00", "2024-01-13T14:00"], ["2024-01-13 19", "2024-01-13 14"]),
+        (["2024-01-13 14:00 EST-05:00", "2024-01-13 14:00Z"], ["2024-01-13 19", "2024-01-13 14"]),
+    ],
+)
+def test_short_years_and_zones(read, cells, moments):
+    assert column(read, *cells) == list(map(pd.Timestamp, moments))
+
+
+@pytest.mark.parametrize(
+    ("cells", "hours"),
+    [
+        (["1 day, 2:30:00", "0 days 00:15:00", "PT1H30M"], [26.5, 0.25, 1.5]),
+        (["45:00", "1:30:00"], [0.75, 1.5]),
+        (["13:30", "14:15:00"], [13.5, 14.25]),
+    ],
+)
+def test_durations(read, cells, hours):
+    assert column(read, *cells) == pytest.approx(hours)
+
+
+def test_a_strict_workbook_is_read(tmp_path):
+    pd.DataFrame(EXPECTED).to_excel(tmp_path / "usual.xlsx", index=False)
+    with (
+        zipfile.ZipFile(tmp_path / "usual.xlsx") as usual,
+        zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as strict,
+    ):
+        for name in usual.namelist():
+            text = usual.read(name).decode()
+            for part in ("officeDocument", "spreadsheetml"):
+                old = f"schemas.openxmlformats.org/{part}/2006"
+                text = text.replace(old, f"purl.oclc.org/ooxml/{part}")
+            strict.writestr(name, text)
+    assert read_table(tmp_path / "strict.xlsx").values.to_dict("list") == EXPECTED
+
+
+def test_a_parquet_index_that_counts_is_a_column_if_it_has_a_name(tmp_path):
+    for name, expected in (("year", {"year": [2000, 2005, 2010]}), (None, {})):
+        frame = pd.DataFrame(EXPECTED, pd.RangeIndex(2000, 2015, 5, name=name))
+        frame.to_parquet(path := tmp_path / "t.parquet")
+        assert read_table(path).values.to_dict("list") == expected | EXPECTED
+
+
+@pytest.mark.parametrize("cell", ["x" * 1000, ["x" * 1000], {"a": "x" * 1000}], ids=type)
+def test_a_text_that_parquet_stores_once_counts_wherever_it_stands(tmp_path, monkeypatch, cell):
+    pd.DataFrame({"a": [cell] * 1000}).to_parquet(path := tmp_path / "t.parquet")
+    monkeypatch.setattr(files, "MAX_BYTES", 100_000)
+    assert path.stat().st_size < 10_000
+    with pytest.raises(ValueError, match="over the limit"):
+        read_table(path)
 
 
 def test_header_line_option(read):
