@@ -92,13 +92,13 @@ def run_split(name: str, seed: int, model: Any) -> dict[str, Any]:
     x, y = load(name)
     train, test = split_rows(len(y), seed)
     recorded = Recorded(model, y[train])
-    ours = RegionRegressor(ALPHA, recorded, seed).fit(x[train], y[train])
+    ours = RegionRegressor(ALPHA, recorded, seed).fit(x[train], y[train], independent=True)
     found = [(ours.covers(x[test], y[test]), ours.predict_region(x[test]).volume)]
     y = y - recorded.offset
     found += [
         shape(recorded.fits, x[train], y[train], x[test], y[test]) for shape in (ellipses, boxes)
     ]
-    coverage, area = np.mean(found, axis=-1).T
+    coverage, area = np.nanmean(found, axis=-1).T
     return {f"{name}/coverage": coverage, f"{name}/area": area}
 
 

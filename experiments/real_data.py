@@ -95,7 +95,7 @@ def run_split(
     y, new_y = (table[TABLES[name][1]].to_numpy(float)[rows] for rows in (train, test))
 
     recorded, start = Recorded(model, y), time.process_time()
-    ours = RegionRegressor(ALPHA, recorded, seed).fit(x, y)
+    ours = RegionRegressor(ALPHA, recorded, seed).fit(x, y, independent=True)
     regions = [tuple(ours.predict_region(new_x))]
     # The mean ± σ intervals come from the same fits, and have no time of their own.
     seconds = [time.process_time() - start, np.nan]
@@ -123,7 +123,7 @@ def run_split(
         f"{name}/tested": len(test),
         f"{name}/covered": covered,
         f"{name}/coverage": np.nanmean(covered, axis=1, dtype=float),
-        f"{name}/volume": [volume.mean() for volume, _ in regions],
+        f"{name}/volume": [np.nanmean(volume) for volume, _ in regions],
         f"{name}/seconds": seconds,
         f"{name}/aurc": [aurc(stacked, loss) for loss in (error > WINDOW * y.std(), error)],
     }

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy.spatial import KDTree
 
 import questjax as qj
 
@@ -30,6 +31,22 @@ class Line(NamedTuple):
         shift, stretch = 0.01 * np.random.default_rng(0).normal(size=(2, 10, 1))
         loc = (self.slopes[0] + x @ self.slopes[1:])[:, None, None] + self.sigma * shift
         return qj.GaussianMixture(np.ones(3), loc, self.sigma * np.exp(stretch))
+
+
+class Nearest(NamedTuple):
+    """The mean of the three nearest rows. It learns subjects and dates by heart."""
+
+    scale: np.ndarray = None
+    tree: KDTree = None
+    y: np.ndarray = None
+
+    def fit(self, key, x, y, mask):
+        scale = np.where(np.ptp(x[mask], axis=0), x[mask].std(0), np.inf)
+        return Nearest(scale, KDTree(x[mask] / scale), y[mask])
+
+    def members(self, x):
+        means = self.y[self.tree.query(x / self.scale, 3)[1]].mean(1, keepdims=True)
+        return Line(np.array([0, 1]), 0.3).members(means)
 
 
 class Plane(NamedTuple):

@@ -5,9 +5,12 @@ import pytest
 import sklearn
 from lines import Line, table
 from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import questjax as qj
@@ -72,6 +75,30 @@ def test_groups_reach_it_through_a_pipeline_and_cross_validation():
         assert "60 groups" in pipeline.fit(x, y, groups=groups)[-1].notes_[-1]
 
 
+def test_sparse_inputs_and_a_named_target_give_the_usual_score():
+    rows = table(100)
+    x, fitted = rows[["kind"]], regressor().fit(rows[["kind", "y"]], "y")
+    expected = r2_score(rows["y"], fitted.predict(x))
+    assert fitted.score(rows, "y") == expected
+    pipeline = make_pipeline(OneHotEncoder(), regressor()).fit(x, rows["y"])
+    assert pipeline.score(x, rows["y"]) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.quick
+def test_the_settings_of_the_model_are_nested_parameters():
+    first = RegionRegressor(model=Experts())
+    changed = clone(first).set_params(model__members=3)
+    assert (first.model, changed.model) == (Experts(), Experts(members=3))
+    assert RegionRegressor().set_params(model__width=8).get_params()["model__width"] == 8
+
+
+def test_an_input_with_the_name_of_y_is_left_out_only_if_y_is_made_of_it():
+    rows = table(100)
+    after = rows["y"].rename("size")
+    assert regressor().fit(rows[["size", "kind"]], after).coverage_.volume < 4
+    assert regressor().fit(rows, np.exp(rows["y"] / 9))._fit.encoding.columns == ("size", "kind")
+
+
 def test_new_subjects_are_covered():
     rng, subject, covered = np.random.default_rng(0), np.repeat(np.arange(40), 10), []
     for _ in range(10):
@@ -82,16 +109,6 @@ def test_new_subjects_are_covered():
         covered.append(fitted.covers(new_x, np.hypot(1, 0.2) * rng.normal(size=256)).mean())
         assert fitted.coverage_.error > 2 * np.sqrt(0.09 / 400)
     assert np.mean(covered) > 0.88
-
-
-@pytest.mark.filterwarnings("ignore:the held-out rows tell")
-def test_later_rows_of_a_random_walk_are_covered():
-    rng, time, covered = np.random.default_rng(0), np.arange(440), []
-    for _ in range(30):
-        y, x = rng.normal(size=440).cumsum(), time[:, None]
-        fitted = regressor().fit(x[:400], y[:400], time=time[:400])
-        covered.append(fitted.covers(x[400:], y[400:]).mean())
-    assert np.mean(covered) > 0.82
 
 
 def test_a_model_that_stops_early_is_told_the_groups():
@@ -160,7 +177,9 @@ def test_members_are_in_the_target_s_own_terms():
         (lambda f, rows: f.covers(rows, rows["y"].shift()), "missing in 1 rows"),
         (lambda f, rows: f.outlines(rows), "two targets"),
         (lambda f, rows: f.predict(pl.from_pandas(rows).lazy()), "collect"),
-        (lambda f, rows: regressor(model=Experts).fit(rows, "y"), "model must be"),
+        (lambda f, rows: regressor(model=Experts).fit(rows, "y"), "model must give"),
+        (lambda f, rows: regressor(model=Ridge()).fit(rows, "y"), "model must give.*Ridge"),
+        (lambda f, rows: regressor().set_params(model__depth=3), "model__depth"),
         (lambda f, rows: regressor(random_state=-1).fit(rows, "y"), "random_state"),
         (lambda f, rows: regressor().fit(rows, "y", groups="kind"), "too few groups: 2"),
         (lambda f, rows: regressor().fit(rows, "y", groups=np.arange(59)), r"groups .*\(60,\)"),

@@ -54,7 +54,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     suggest.add_argument("--rows", type=int, required=True, metavar="N", help="how many to choose")
     suggest.add_argument("--out", type=Path, required=True, metavar="CSV", help="the file to write")
     # It makes no regions, so the table needs only as many outcomes as any fit does.
-    suggest.set_defaults(groups=None, time=None, alpha=0.5)
+    suggest.set_defaults(groups=None, time=None, independent=True, alpha=0.5)
     return parser.parse_args(arguments)
 
 
@@ -81,6 +81,7 @@ def _add_regions(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--groups", metavar="COLUMN", help="labels of subjects: regions then cover new subjects")
     add("--time", metavar="COLUMN", help="dates or numbers: regions then cover later rows")
+    add("--independent", action="store_true", help="look for no subjects and no time in the table")
     add(
         "--alpha",
         type=float,

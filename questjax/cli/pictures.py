@@ -36,8 +36,9 @@ def regions(
     shown = np.unique(
         order[(np.arange(1, 2 * ROWS_OUTLINED, 2) * len(order)) // (2 * ROWS_OUTLINED)]
     )
+    drawn = pd.Series(results["region"]).fillna("null")
     plot.outlines(
-        {f"row {row + 1}": json.loads(results["region"][row]) or [] for row in shown},
+        {f"row {row + 1}": json.loads(drawn[row]) or [] for row in shown},
         modes=results["mode"][shown, :2],
         observed=y[:, :2],
         xlabel=names[0],

@@ -9,18 +9,17 @@ from questjax.data.tables import write_table
 from questjax.data.tables.reading import Dialect
 from questjax.tasks.scoring.scored_table import beside, score_rows
 from questjax.tasks.scoring.storage import load_fit
-from questjax.tasks.scoring.table_fit import TableFit, new_inputs, new_outcomes
+from questjax.tasks.scoring.table_fit import TableFit
 
 
 def run(options: Namespace) -> None:
-    steps.check_output(options.out, options.model, options.new)
+    steps.check_output(options.out, steps.is_scores, options.model, options.new)
     fit, _ = load_fit(options.model)
     alpha = fit.alpha if options.alpha is None else options.alpha
     new = steps.read_new(options.new, options, _dialect(fit), fit.targets, options.header_line)
     notes: list[str] = []
-    x, y = new_inputs(fit.encoding, fit.input_range, new), new_outcomes(fit.targets, new, notes)
     with jax.enable_x64(fit.x64):
-        results, coverage = score_rows(fit, x, y, alpha)
+        results, coverage = score_rows(fit, new, notes, alpha)
     scores = beside(new, results, fit.targets, notes)
     steps.print_notes(notes)
     if coverage:

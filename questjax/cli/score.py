@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
+from pathlib import Path
 
 from questjax.cli import pictures, steps
 from questjax.data.tables import write_table
@@ -18,23 +19,25 @@ ROWS_FOR_CURVES = 30
 
 def run(options: Namespace) -> None:
     key, alpha = steps.seeded_key(options.seed), options.alpha
-    for name in OUTPUTS:
-        steps.check_output(options.out / name, options.train, options.predict)
+    scores, inputs = options.out / OUTPUTS[0], (options.train, options.predict)
+    steps.check_output(scores, steps.is_scores, *inputs)
+    for name in OUTPUTS[1:]:
+        steps.check_output(options.out / name, _is_picture, *inputs)
     train, training = steps.read_training(options)
     new = None
     if options.predict:
         # The two files have their preambles to themselves, but both have a header or neither.
         header_line = 0 if options.header_line == 0 else None
         new = steps.read_new(options.predict, options, train.dialect, training.targets, header_line)
-    scored, fit, results, checks, new_coverage = fit_and_score(
+    scored, fit, results, checks, whom, new_coverage = fit_and_score(
         training, train, new, steps.MODELS[options.model], key, alpha
     )
     steps.print_notes(scored.notes)
-    steps.print_coverage(fit.coverage, steps.held_out_rows(training), alpha)
+    steps.print_coverage(fit.coverage, whom, alpha)
     if new_coverage:
         steps.print_coverage(new_coverage, "new rows", alpha)
         if new_coverage.rows >= ROWS_FOR_CURVES:
-            checks = taken(results, is_known(results["observed"]))
+            checks = taken(results, results["checked"])
 
     names, y = [str(name) for name in fit.targets], training.y[is_known(training.y)]
     figures = (
@@ -47,5 +50,11 @@ def run(options: Namespace) -> None:
     with ExitStack() as drafts:
         for name, figure in zip(OUTPUTS[1:], figures, strict=True):
             figure.savefig(drafts.enter_context(replacing(options.out / name)), dpi=130)
-        write_table(scored.scores, options.out / OUTPUTS[0])
+        write_table(scored.scores, scores)
     print(f"Scored {len(scored.scores):,} rows. Wrote {', '.join(OUTPUTS)} to {options.out}")
+
+
+def _is_picture(path: Path) -> bool:
+    """Whether Matplotlib drew it, as a PNG says near its start, and it lies beside scores."""
+    with path.open("rb") as file:
+        return b"Matplotlib" in file.read(200) and path.with_name(OUTPUTS[0]).exists()

@@ -1,8 +1,9 @@
 """What the subcommands share: reading tables, checking where to write, and reporting."""
 
 import os
+import re
 from argparse import Namespace
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -19,12 +20,14 @@ MODELS: dict[str, Model] = {"networks": Networks(), "experts": Experts(), "bayes
 # A tenth of fewer rows says nothing.
 ROWS_FOR_A_TENTH = 100
 READING = ("decimal", "dates", "encoding", "sheet")
+SCORES_HEADER = re.compile(rb",region,volume,aleatoric,epistemic,total,score(,declined)?\r\n")
+MAX_HEADER_BYTES = 1_000_000
 
 
 def read_training(options: Namespace) -> tuple[Table, Training]:
     table = read_table(options.train, header_line=options.header_line, **_reading(options))
     print_notes(table.notes, options.train)
-    given = options.target, options.groups, options.time
+    given = options.target, options.groups, options.time, options.independent
     return table, prepare(table, *given, alpha=options.alpha, min_rows=MIN_ROWS)
 
 
@@ -57,17 +60,28 @@ def seeded_key(seed: int) -> jax.Array:
     return jax.random.key(seed)
 
 
-def check_output(path: Path, *inputs: Path | None) -> None:
-    """Refuse, before any work is done, a file that can't be written or is one of the inputs."""
+def check_output(path: Path, is_ours: Callable[[Path], bool], *inputs: Path | None) -> None:
+    """Refuse a file that can't be written, or holds anything but an earlier output of its kind."""
     for given in inputs:
         if given and given.exists() and path.exists() and path.samefile(given):
             raise ValueError(f"the results would overwrite {given}: choose another --out")
     if path.exists() and not path.is_file():
         raise ValueError(f"--out would write the file {path}, but that is a folder or a device")
+    if path.exists() and path.stat().st_size and not is_ours(path):
+        raise ValueError(
+            f"the results would overwrite {path}, which is no earlier output of this kind: "
+            "delete it, or choose another --out"
+        )
     if not (nearest := next(p for p in path.absolute().parents if p.exists())).is_dir():
         raise ValueError(f"--out needs a folder, but {nearest} is a file")
     if not os.access(nearest, os.W_OK):
         raise ValueError(f"--out needs a folder that can be written to, and {nearest} is not one")
+
+
+def is_scores(path: Path) -> bool:
+    """Whether the header ends in our results. A column after them is someone's own work."""
+    with path.open("rb") as file:
+        return bool(SCORES_HEADER.search(file.readline(MAX_HEADER_BYTES)))
 
 
 def print_notes(notes: Iterable[str], path: Path | None = None) -> None:
@@ -83,12 +97,6 @@ def print_coverage(coverage: Coverage, rows: str, alpha: float) -> None:
         f"(nominal {1 - alpha:.1%}, sampling error {coverage.error:.1%}, before calibration "
         f"{coverage.uncalibrated:.1%}); mean volume {coverage.volume:.4g}"
     )
-
-
-def held_out_rows(training: Training) -> str:
-    """What the training rows that were held out stand for."""
-    rows = "training rows" if training.time is None else "later rows"
-    return rows if training.groups is None else f"{rows} of unseen groups"
 
 
 def _reading(options: Namespace) -> dict:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from questjax.data.cycles import cycle_inputs, cycle_names, supported_cycles
 from questjax.data.tables.cells import fold
-from questjax.data.tables.columns import DATE_NAME, Columns, Format, namesakes, read_columns
+from questjax.data.tables.columns import DATE_NAME, UNREAD, Columns, Format, namesakes, read_columns
 
 __all__ = ["Encoding", "encode", "find_column", "learn_encoding", "target_values"]
 
@@ -35,11 +35,14 @@ SERIAL = re.compile(
 AXIS = re.compile(r"\b([tx]\d*|time|step|period|age|(year|quarter|month|week|day|hour|minute)s?)\b")
 # Names under which numbers are likely to stand for who or what was measured.
 SUBJECT = re.compile(
-    r"(subject|patient|participant|person|user|customer|animal|school|site|batch|group)"
+    r"(subject|patient|participant|person|user|customer|animal|school|site|batch|group"
+    r"|store|shop|zip|post(al)? ?code)"
     r"( ?(no\.?|nr\.?|number|code))?"
 )
 # Names under which numbers tell the time.
-TIME = re.compile(r"\b(t|time(stamp)?|date|period|year|quarter|month|week|day)\b")
+TIME = re.compile(r"\b(t|time(stamp)?|date|period|year)\b")
+# Under these, numbers up to the weeks of a year are rather a place in the calendar.
+CYCLE, WEEKS = re.compile(r"\b(quarter|month|week|day)\b"), 53
 
 
 class Quantity(NamedTuple):
@@ -60,36 +63,48 @@ class Quantity(NamedTuple):
 
     def inputs(self, values: pd.Series) -> list[np.ndarray]:
         numbers = _numbers(values)
-        gaps = ~np.isfinite(numbers)
-        if gaps.any() and not self.has_gaps:
-            _warn(values, f"gaps ({gaps.sum():,}) were filled with the training median")
+        gaps = np.isnan(numbers)
         filled = np.where(gaps, self.median, numbers) - self.origin
         return [filled] * self.varies + [gaps] * self.has_gaps + cycle_inputs(self.cycles, numbers)
 
+    def relearnt(self, values: pd.Series) -> "Quantity":
+        median = pd.Series(_numbers(values)).dropna().median()
+        return self._replace(median=float(np.nan_to_num(median, nan=self.origin)))
+
 
 class Categories(NamedTuple):
-    """A column of text: a flag for each group of categories but the first and commonest."""
+    """A column of text: a flag for each group of categories but the first and commonest.
+
+    An unseen category joins the `rare` group, or if that is −1, counts as the average of all.
+    """
 
     groups: dict[str, int]
     titles: tuple[str, ...]
     shares: tuple[float, ...]
+    rare: int = -1
 
     def names(self, column: Hashable) -> list[str]:
         return [f"{column} is {title}" for title in self.titles[1:]]
 
     def inputs(self, values: pd.Series) -> list[np.ndarray]:
-        codes, texts = pd.factorize(values.fillna(""))
-        alike = {fold(text): group for text, group in reversed(self.groups.items())}
-        found = [self.groups.get(text, alike.get(fold(text), -1)) for text in texts]
-        groups = np.array(found, int)[codes]
-        if unseen := [text[:40] for text, group in zip(texts, found, strict=True) if group < 0]:
-            _warn(
-                values,
-                f"categories unseen in training, such as {str(unseen[:3])[1:-1]}, count as an "
-                f"average of the known ones (rows: {np.sum(groups < 0):,})",
-            )
+        groups = np.where((found := self._found(values)) < 0, self.rare, found)
         flags = enumerate(self.shares)
         return [np.where(groups < 0, share, groups == group) for group, share in flags][1:]
+
+    def is_unseen(self, values: pd.Series) -> np.ndarray:
+        return self._found(values) < 0
+
+    def relearnt(self, values: pd.Series) -> "Categories":
+        new = _grouped(values)
+        spare = len(self.titles) - len(new.titles)
+        return new._replace(
+            titles=new.titles + ("unused",) * spare, shares=new.shares + (0,) * spare
+        )
+
+    def _found(self, values: pd.Series) -> np.ndarray:
+        codes, texts = pd.factorize(values.fillna(""))
+        alike = {fold(text): group for text, group in reversed(self.groups.items())}
+        return np.array([self.groups.get(t, alike.get(fold(t), -1)) for t in texts], int)[codes]
 
 
 class Encoding(NamedTuple):
@@ -110,6 +125,31 @@ class Encoding(NamedTuple):
     def names(self) -> tuple[str, ...]:
         """A name for each encoded input."""
         return tuple(name for column, rule in self.rules.items() for name in rule.names(column))
+
+    @property
+    def quantities(self) -> dict[Hashable, Quantity]:
+        """The rules for numbers and dates."""
+        return {name: rule for name, rule in self.rules.items() if isinstance(rule, Quantity)}
+
+    @property
+    def categories(self) -> dict[Hashable, Categories]:
+        """The rules for text."""
+        return {name: rule for name, rule in self.rules.items() if isinstance(rule, Categories)}
+
+    def numbers(self, values: pd.DataFrame) -> np.ndarray:
+        """The `quantities` among typed values, as an array with NaN in its gaps."""
+        columns = [_numbers(values[name]) for name in self.quantities]
+        return np.reshape(columns, (-1, len(values))).T
+
+    def inputs(self, values: pd.DataFrame) -> np.ndarray:
+        """The encoded inputs of typed values."""
+        inputs = [part for name, rule in self.rules.items() for part in rule.inputs(values[name])]
+        return np.stack(inputs, axis=-1).astype(float)
+
+
+def relearnt(encoding: Encoding, values: pd.DataFrame) -> Encoding:
+    """As many inputs as `encoding` has, with the medians and categories of these `values` alone."""
+    return encoding._replace(rules={n: r.relearnt(values[n]) for n, r in encoding.rules.items()})
 
 
 def find_column(table: Any, name: Hashable) -> Hashable:
@@ -139,8 +179,13 @@ def target_values(table: Any, name: Hashable) -> np.ndarray:
     label = find_column(frame, name)
     columns = _read(frame[[label]], [], {}, {"decimal": "."})
     values = columns.values[label]
-    if faults := columns.formats[label].faults:
-        _warn(values, f"cells that are not numbers, such as {min(faults)[:40]!r}, count as missing")
+    unread = getattr(table, "attrs", {}).get(UNREAD, {}).get(label, ())
+    if (faults := [*columns.formats[label].faults, *unread]) and values.isna().any():
+        raise ValueError(
+            f"the target {label!r} has cells that are not numbers, such as {min(faults)[:40]!r}, "
+            "and leaving them out would bias the regions: put in a number, such as the limit of "
+            "detection, or empty the cell if the outcome is simply unknown"
+        )
     if values.dtype.kind == "M":
         raise ValueError(f"the target {label!r} holds dates, and must hold numbers")
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
@@ -202,14 +247,26 @@ def encode(encoding: Encoding, table: Any) -> np.ndarray:
 
     Unseen categories, and gaps where training had none, are filled in with a warning.
     """
+    values = typed_values(encoding, table)
+    for name, rule in encoding.rules.items():
+        if isinstance(rule, Categories):
+            if len(unseen := values[name][rule.is_unseen(values[name])].fillna("")):
+                like = "an average of the known ones" if rule.rare < 0 else "rare ones"
+                what = f"categories unseen in training, such as {unseen.iloc[0][:40]!r}"
+                _warn(unseen, f"{what}, count as {like} (rows: {len(unseen):,})")
+        elif not rule.has_gaps and (gaps := np.isnan(_numbers(values[name])).sum()):
+            _warn(values[name], f"gaps ({gaps:,}) were filled with the training median")
+    return encoding.inputs(values)
+
+
+def typed_values(encoding: Encoding, table: Any) -> pd.DataFrame:
+    """The columns of `table` that `encoding` uses, read as they were in training."""
     frame = as_frame(table)
     # An array has no names to show that its columns are the ones that were learnt from.
     if not has_names(table) and frame.shape[1] != encoding.width:
         raise ValueError(f"table must have {encoding.width} columns, not {frame.shape[1]}")
     used = pd.DataFrame({name: frame[_needed(frame, name, encoding)] for name in encoding.rules})
-    values = _read(used, [], encoding.formats, encoding.conventions).values
-    inputs = [part for name, rule in encoding.rules.items() for part in rule.inputs(values[name])]
-    return np.stack(inputs, axis=-1).astype(float)
+    return _read(used, [], encoding.formats, encoding.conventions).values
 
 
 def _needed(frame: pd.DataFrame, name: Hashable, encoding: Encoding) -> Hashable:
@@ -227,20 +284,17 @@ def typed_column(column: pd.Series) -> pd.Series:
     return _read(column.to_frame(), [], {}, {"decimal": "."}).values.iloc[:, 0]
 
 
-def is_identifier(encoding: Encoding, column: pd.Series) -> bool:
-    """Whether `column` holds labels that are too many for each to get an input of its own."""
-    rule = encoding.rules.get(column.name)
-    if isinstance(rule, Categories):
-        return len(rule.groups) > len(rule.titles)
-    if rule is None:
-        return encoding.formats[column.name].kind == "text"
-    return bool(SUBJECT.fullmatch(_words(column.name)))
+def is_subject(name: Hashable) -> bool:
+    """Whether numbers under this name stand for who or what was measured."""
+    return bool(SUBJECT.fullmatch(_words(name)))
 
 
-def is_time(encoding: Encoding, name: Hashable) -> bool:
-    """Whether the column `name` holds dates, or numbers under a name such as "year"."""
-    kind = encoding.formats[name].kind
-    return kind == "dates" or (kind == "numbers" and bool(TIME.search(_words(name))))
+def is_time(values: pd.Series) -> bool:
+    """Whether `values` are dates, or numbers under a name such as "year" that don't start again."""
+    if values.dtype.kind != "f":
+        return values.dtype.kind == "M"
+    name = _words(values.name)
+    return bool(TIME.search(name) or (CYCLE.search(name) and values.max() > WEEKS))
 
 
 def has_names(table: Any) -> bool:
@@ -263,7 +317,9 @@ def has_names(table: Any) -> bool:
 def as_frame(table: Any) -> pd.DataFrame:
     """`table` as a data frame with rows numbered from 0; an array's columns are x0, x1, ..."""
     if has_names(table):
-        table = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+        table = table.to_pandas() if hasattr(table, "to_pandas") else table
+        table = table.to_frame() if isinstance(table, pd.Series) else table
+        table = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
     else:
         array = np.asarray(table)
         if array.ndim not in (1, 2):
@@ -290,7 +346,8 @@ def _read(
 def _numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind == "M":
         values = (values - pd.Timestamp(0).as_unit("us")).dt.total_seconds() / SECONDS_PER_DAY
-    return values.to_numpy(float)
+    numbers = values.to_numpy(float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
 def _words(name: Hashable) -> str:
@@ -339,9 +396,25 @@ def _quantity(values: pd.Series) -> tuple[Quantity | None, str]:
     return Quantity(origin, float(np.median(known)), varies, gaps > 0, cycles), "; ".join(remarks)
 
 
-def _categories(values: pd.Series) -> tuple[Categories | None, str]:
+def _counts(values: pd.Series) -> pd.Series:
     # Ties stay in order of appearance, so that the inputs don't depend on how texts are spelled.
-    counts = values.fillna("").value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    return values.fillna("").value_counts(sort=False).sort_values(ascending=False, kind="stable")
+
+
+def _grouped(values: pd.Series) -> Categories:
+    counts = _counts(values)
+    # A flag that is set in one row alone would let the model learn that row by heart.
+    kept = max(1, min(int((counts > 1).sum()), MAX_CATEGORIES))
+    groups = {text: min(place, kept) for place, text in enumerate(counts.index)}
+    titles = [text or "missing" for text in counts.index[: kept + 1]]
+    if pooled := len(counts) > kept + 1:
+        titles[kept] = "something rare"
+    shares = np.bincount(list(groups.values()), counts) / len(values)
+    return Categories(groups, tuple(titles), tuple(shares), kept if pooled else -1)
+
+
+def _categories(values: pd.Series) -> tuple[Categories | None, str]:
+    counts = _counts(values)
     if len(counts) == 1:
         return None, f"left out, since it is {'constant' if counts.index[0] else 'empty'}"
     distinct, filled = values.nunique(), values.count()
@@ -349,18 +422,13 @@ def _categories(values: pd.Series) -> tuple[Categories | None, str]:
     if scattered or distinct == filled > 2 or (distinct > FEW_CATEGORIES and 2 * distinct > filled):
         example = values.dropna().iloc[0][:40]
         return None, f"left out as an identifier, since values such as {example!r} seldom recur"
-    # A flag that is set in one row alone would let the model learn that row by heart.
-    kept = max(1, min(int((counts > 1).sum()), MAX_CATEGORIES))
-    groups = {text: min(place, kept) for place, text in enumerate(counts.index)}
-    titles = [text or "missing" for text in counts.index[: kept + 1]]
-    remark = f"{len(counts):,} categories" + ", one of them for gaps" * ("" in groups)
-    if len(counts) > kept + 1:
-        titles[kept] = "something rare"
-        remark += f", of which the {len(counts) - kept:,} rarest count as one"
+    rule = _grouped(values)
+    remark = f"{len(counts):,} categories" + ", one of them for gaps" * ("" in rule.groups)
+    if rule.rare >= 0:
+        remark += f", of which the {len(counts) - rule.rare:,} rarest count as one"
     if len(twins := counts.index[counts.index.map(fold).duplicated()]):
         remark += f"; {twins[0][:40]!r} is kept apart from one that differs only in case or spacing"
-    shares = np.bincount(list(groups.values()), counts) / len(values)
-    return Categories(groups, tuple(titles), tuple(shares)), remark
+    return rule, remark
 
 
 def _warn(values: pd.Series, message: str) -> None:

@@ -64,6 +64,9 @@ def test_new_rows_are_read_as_the_training_file_was(folder, content, options, ca
         ("predict model train.csv --out .", "is a folder"),
         ("predict model train.csv --out out --alpha 0.001", "too small"),
         ("fit train.csv --target y --out train.csv", "would overwrite"),
+        ("predict model other.csv --out train.csv", "no earlier output"),
+        ("predict other other.csv --out model", "no earlier output"),
+        ("fit other.csv --target y --out train.csv", "no earlier output"),
         ("fit train.csv --target y --out model/out", "is a file"),
         ("fit train.csv --target y --time when --out out", "no column 'when'"),
     ],
@@ -72,6 +75,19 @@ def test_bad_input_gives_one_line_and_no_output(folder, command, message):
     with pytest.raises(SystemExit, match=rf"\Aerror: .*{message}.*\Z"):
         run(command)
     assert not (folder / "out").exists()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "command", ["predict model train.csv", "fit train.csv --target y --independent --model experts"]
+)
+def test_an_earlier_output_is_replaced_and_stays_private(tmp_path, command):
+    run(f"{command} --out {tmp_path}/out")
+    (path := tmp_path / "out").chmod(0o600)
+    before = path.read_bytes()
+    run(f"{command} --out {path} --alpha 0.3")
+    assert path.read_bytes() != before and path.stat().st_mode & 0o777 == 0o600
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_help_needs_none_of_the_extras():

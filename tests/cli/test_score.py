@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.dates import num2date
 
-from questjax.cli import main, pictures
+from questjax.cli import main, pictures, score, steps
 
 TARGET = "$ cost_$"
 # With four encoded inputs, the shape that the networks' own tests compile.
@@ -35,7 +35,8 @@ def train(tmp_path):
 def test_scores_each_training_row_with_two_pieces(train, tmp_path, capsys):
     run(train, "--target", TARGET.upper(), "--out", tmp_path / "out")
     scores = pd.read_csv(tmp_path / "out" / "scores.csv", dtype={"id": str})
-    assert " ".join(scores.columns[4:]) == "mode region volume aleatoric epistemic total score"
+    results = "mode region volume aleatoric epistemic total score declined"
+    assert " ".join(scores.columns[4:]) == results
     assert scores["id"].equals(table(ROWS, 0)["id"]) and set(scores["kind"]) == {"'=A1", *"bde"}
     regions = [np.array(json.loads(region)) for region in scores["region"]]
     np.testing.assert_allclose([np.diff(r).sum() for r in regions], scores["volume"], rtol=1e-3)
@@ -49,12 +50,14 @@ def test_scores_each_training_row_with_two_pieces(train, tmp_path, capsys):
     assert written == {"scores.csv", "regions.png", "retention.png", "calibration.png"}
 
 
-def test_scores_one_new_row_of_an_unseen_category(train, tmp_path, capsys):
+def test_declines_one_new_row_of_an_unseen_category(train, tmp_path, capsys):
     (tmp_path / "new.csv").write_text("kind,x\nc,2.5\n")
     run(train, "--target", TARGET, "--predict", tmp_path / "new.csv", "--out", tmp_path)
     (row,) = pd.read_csv(tmp_path / "scores.csv").itertuples()
     assert abs(row.mode - 2.5) == pytest.approx(3, abs=0.3)
-    assert "warning: column 'kind': categories unseen" in capsys.readouterr().err
+    assert np.isnan([row.region, row.volume]).all() and "'kind' is an unseen" in row.declined
+    assert "warning: declined rows (1)" in capsys.readouterr().err
+    assert steps.is_scores(tmp_path / "scores.csv") and score._is_picture(tmp_path / "regions.png")
 
 
 @pytest.mark.parametrize(
@@ -107,6 +110,14 @@ def test_draws_several_targets_in_the_plane(targets):
     distance = np.linalg.norm((y - y[::-1]) / 0.5, axis=1).mean()
     curve = pictures.retention(results, np.full(targets, 0.5)).axes[1].lines[0]
     assert curve.get_ydata()[-1] == pytest.approx(distance, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["scores.csv", "regions.png"])
+def test_never_overwrites_what_it_did_not_write(train, tmp_path, name):
+    (tmp_path / name).write_text("mine\r\n")
+    with pytest.raises(SystemExit, match="no earlier output"):
+        run(train, "--target", TARGET, "--out", tmp_path)
+    assert (tmp_path / name).read_bytes() == b"mine\r\n"
 
 
 def test_never_overwrites_its_input(train, tmp_path):

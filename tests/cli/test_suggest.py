@@ -30,6 +30,10 @@ def test_it_writes_unmeasured_rows_as_they_came_from_where_nothing_is_known(tabl
     # Chance would put four there.
     assert (chosen["row"] > 1).sum() >= 8 and np.ptp(chosen["row"]) > 2
     assert "Chose 10 of 125 rows" in capsys.readouterr().out
+    run("--rows 10 --out deep/next.csv")
+    chosen.assign(y=1.0).to_csv("deep/next.csv", index=False)
+    with pytest.raises(SystemExit, match="no earlier output"):
+        run("--rows 10 --out deep/next.csv")
 
 
 @pytest.mark.parametrize(

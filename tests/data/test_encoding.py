@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -5,6 +7,7 @@ import pyarrow
 import pytest
 
 from questjax.data.encoding import encode, find_column, learn_encoding, target_values
+from questjax.data.tables import read_table
 
 NAN = np.nan
 TRAIN = pd.DataFrame(
@@ -179,9 +182,19 @@ def test_target_values():
     assert find_column(TRAIN, "floorarea") == "Floor Area"
     np.testing.assert_array_equal(target_values(TRAIN, "floor area"), [1, NAN, 3, 8])
     assert target_values(pd.DataFrame({"y": ["007", "010"]}), "y").tolist() == [7, 10]
-    with pytest.warns(UserWarning, match="'high'"):
-        values = target_values(pd.DataFrame({"y": [1, 2, "high", 4, 5]}), "y")
+    values = target_values(pd.DataFrame({"y": [1, 2, "unknown", 4, 5]}), "y")
     np.testing.assert_array_equal(values, [1, 2, NAN, 4, 5])
+
+
+@pytest.mark.parametrize("cell", ["<0.5", "> 100", "100+", "n.d.", "trace"])
+def test_a_censored_outcome_is_no_gap(cell, tmp_path):
+    frame = pd.DataFrame({"x": range(5), "y": [1, 2, cell, 4, 5]})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    read = read_table(tmp_path / "t.csv").values
+    for table in (frame, read, read[1:], read["y"]):
+        with pytest.raises(ValueError, match=re.escape(repr(cell))):
+            target_values(table, "y")
+    assert target_values(read.fillna(0.25), "y").tolist() == [1, 2, 0.25, 4, 5]
 
 
 @pytest.mark.parametrize(

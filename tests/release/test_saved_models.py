@@ -27,6 +27,12 @@ def test_a_saved_model_gives_the_same_modes_and_volumes(name):
     np.testing.assert_allclose(loaded.predict_region(rows).volume, then["volume"], rtol=0.01)
 
 
+def test_a_model_of_format_1_can_be_saved_again_and_declines_far_rows(tmp_path):
+    RegionRegressor.load(STORED / "joint.quest").save(tmp_path / "again.quest")
+    near, far = RegionRegressor.load(tmp_path / "again.quest").declined({"depth": [700, 2000]})
+    assert not near and "'depth' is beyond" in far
+
+
 def test_rows_with_narrow_components_get_their_areas():
     # The default resolution leaves some of these unresolved, yet areas change smoothly.
     regions = RegionRegressor.load(STORED / "joint.quest").predict_region(

@@ -9,12 +9,27 @@ from questjax.tasks.calibration import worst_tenth
 from questjax.tasks.scoring.blocks import Columns
 from questjax.tasks.scoring.dependence import independent_rows
 
+# Rows that are about as new as a row serve alone if this many fall outside their regions.
+AMPLE_MISSES = 5
+# A kind of row with this share of a table will come again, and is not declined for being rare.
+COMMON_SHARE = 0.005
+
 
 class Calibration(NamedTuple):
     """Ascending held-out conformities, which tell as much as `independent` rows would."""
 
     conformities: np.ndarray
     independent: float
+
+    def require(self, alpha: float) -> None:
+        """Refuse an `alpha` that these rows can't vouch for."""
+        count, worth = len(self.conformities), round(self.independent)
+        if not is_enough(worth, alpha):
+            but = f", which tell as much as {worth:,} independent ones" * (worth < count)
+            raise ValueError(
+                f"alpha = {alpha:g} is too small for the {count:,} rows that calibrate regions"
+                f"{but}: it must be at least 1/{worth + 1}, or the table larger"
+            )
 
     def cutoff(self, alpha: float) -> float:
         """The conformity of rank αn + 1 − (1 − α) n / `independent`, rounded down.
@@ -23,11 +38,6 @@ class Calibration(NamedTuple):
         allowance for the new row, (1 − α) of one row's weight, grows to an independent row's.
         """
         count = len(self.conformities)
-        if not is_enough(count, alpha):
-            raise ValueError(
-                f"alpha = {alpha:g} is too small for the {count:,} rows that calibrate regions: "
-                f"it must be at least 1/{count + 1}. Fit with that alpha, or on more rows"
-            )
         rank = alpha * count + 1 - (1 - alpha) * count / self.independent
         return float(self.conformities[np.clip(int(rank + 1e-9), 1, count) - 1])
 
@@ -35,6 +45,31 @@ class Calibration(NamedTuple):
         """The conformal p-value of each `new` conformity."""
         below = np.searchsorted(self.conformities, np.nan_to_num(new, nan=-np.inf), side="right")
         return (below + 1) / (len(self.conformities) + 1)
+
+
+class Strangers(NamedTuple):
+    """The held-out rows that were new to their fits in some way. They calibrate rows like them."""
+
+    levels: np.ndarray  # (row, way), as `Seen.levels` gives them
+    conformities: np.ndarray
+    groups: np.ndarray
+    shares: np.ndarray  # of the table: 0 for a row that was held out in order to be new
+
+    def like(self, levels: np.ndarray, familiar: Calibration, alpha: float) -> Calibration | None:
+        """The calibration of a row that is new by these `levels`, if any rows were as new."""
+        at_least = (self.levels >= levels).all(1)
+        # With the next level, the typical row is as far as the farthest of this one.
+        alike = at_least & (self.levels <= levels + (levels > 0)).all(1)
+        for rows, share in ((alike, alpha / AMPLE_MISSES), (at_least, alpha)):
+            if len(np.unique(self.groups[rows])) > 1 and is_enough(rows.sum(), share):
+                found = calibrate(self.conformities[rows], self.groups[rows])
+                if is_enough(round(found.independent), alpha):
+                    return found
+        if self.shares[at_least].sum() < COMMON_SHARE or is_enough(at_least.sum(), alpha):
+            return None
+        # Too few to rank, so the region is the one that held them and every familiar row too.
+        every = np.concatenate([self.conformities[at_least], familiar.conformities])
+        return Calibration(np.sort(every[np.isfinite(every)]), 1 / alpha - 1)
 
 
 class Coverage(NamedTuple):

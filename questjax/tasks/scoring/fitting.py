@@ -1,24 +1,21 @@
 """Fit a model to a table so that some rows stay unseen, and calibrate its regions on those."""
 
-import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from questjax.models import Fitted, Model, Networks
+from questjax.models import Model
 from questjax.tasks.scoring.blocks import Columns, joined, log, taken
-from questjax.tasks.scoring.coverage import (
-    Calibration,
-    Coverage,
-    calibrate,
-    is_enough,
-    measure_coverage,
-)
-from questjax.tasks.scoring.dependence import signs_of_dependence
-from questjax.tasks.scoring.folds import FOLDS, Split, runs, split_rows
+from questjax.tasks.scoring.coverage import Coverage, calibrate, is_enough, measure_coverage
+from questjax.tasks.scoring.dependence import Subjects, come_in_runs
+from questjax.tasks.scoring.fits import Fits, Part, converged
+from questjax.tasks.scoring.folds import Split, blocks, split_rows
+from questjax.tasks.scoring.novelty import Roles
+from questjax.tasks.scoring.strangers import calibrations, further_folds, seen_by, with_dependence
 from questjax.tasks.scoring.table_fit import TableFit
 from questjax.tasks.scoring.training import Training, is_known
 
@@ -26,21 +23,25 @@ from questjax.tasks.scoring.training import Training, is_known
 MIN_ROWS = 30
 # JAX keeps 32 bits of a seed, so larger ones would silently repeat smaller ones.
 SEED_LIMIT = 2**32
+IN_ORDER = (
+    "errors come in runs along the order of the rows, so that order is taken as the time: else set "
+    "time, groups or independent"
+)
 
 
 class HeldOut(NamedTuple):
-    """The rows of each fold with its fit, and the `columns` of all these rows, fold after fold.
+    """The folds, and the `columns` of all their rows, fold after fold.
 
-    The column `checked` marks the rows that count towards the `coverage`.
+    The column `checked` marks the rows that count towards the `coverage`, which is that of `whom`.
     """
 
-    folds: list[tuple[np.ndarray, Fitted]]
+    parts: list[Part]
     columns: Columns
     coverage: Coverage
+    whom: str
 
-    def each(self, measure: Callable[[Fitted, np.ndarray], Columns]) -> Columns:
-        """More such columns, from `measure(fitted, rows)`."""
-        return joined([measure(fitted, rows) for rows, fitted in self.folds])
+    def each(self, measure: Callable[[Part], Columns]) -> Columns:
+        return joined([measure(part) for part in self.parts])
 
 
 def fit_table(
@@ -55,58 +56,67 @@ def fit_table(
 
     If `every_row` of the table is to be scored instead, the last fold's fit stands in for it.
     """
-    model = Networks() if model is None else model
-    if isinstance(model, type) or not hasattr(model, "fit"):
-        raise ValueError(f"model must be a model such as Networks() or Experts(), not {model!r}")
-    fold_key, *keys = jax.random.split(key, FOLDS + 2)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(fold_key)))
+    training, roles, subjects = with_dependence(training, every_row)
+    try:
+        fit, held_out = _fit(
+            training, Fits(training, model, key), roles, subjects, alpha, every_row
+        )
+    except ValueError as error:
+        if not training.inferred:
+            raise
+        raise ValueError(f"{error}; {training.inferred}") from None
+    explained = subjects or training.groups is not None or training.time is not None
+    if not (every_row or explained or training.independent) and come_in_runs(
+        training, held_out.columns
+    ):
+        training = training._replace(time=np.arange(len(training.y)), inferred=IN_ORDER)
+        return fit_table(training, model, key, alpha)
+    for message in (doubts := _doubts(training)):
+        warnings.warn(message, stacklevel=3)
+    return fit._replace(notes=(*doubts, *fit.notes)), held_out
+
+
+def _fit(
+    training: Training,
+    fits: Fits,
+    roles: Roles,
+    subjects: Subjects | None,
+    alpha: float,
+    every_row: bool,
+) -> tuple[TableFit, HeldOut]:
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(jax.random.fold_in(fits.key, 0))))
     known = is_known(training.y)
     split = split_rows(rng, known, training.groups, training.time, alpha=alpha, every_row=every_row)
     references = _references(split, alpha)
-
-    masks = [fold.learnt for fold in split.folds] + [split.final] * (not every_row)
-    distinct, fits = {id(mask): mask for mask in masks}, {}
-    for place, (name, mask) in enumerate(distinct.items()):
-        log.info("fit %d of %d, on %s rows", place + 1, len(distinct), f"{mask.sum():,}")
-        fits[name] = fit_rows(model, keys[place], training, mask)
-    notes = [*training.notes, *_notes(training, split, every_row)]
-    if not all(np.all(getattr(fit, "converged", True)) for fit in fits.values()):
+    reported = [fold.learnt for fold in split.folds] if every_row else [split.final]
+    notes = [*training.notes, *_notes(training, split, every_row), *fits.settle(reported)]
+    held_out = _hold_out(training, split, list(map(fits.part, split.folds)), references, alpha)
+    encoding, outcomes, fitted = fits.on(reported[-1])
+    if not all(map(converged, fits.made.values())):
         notes.append("a fit ended before it converged: regions are calibrated, but may be wide")
 
-    log.info("calibrating on %s rows", f"{split.calibrating.sum():,}")
-    folds = [(fold.rows, fits[id(fold.learnt)]) for fold in split.folds]
-    held_out, calibration = _hold_out(training, split, folds, references, alpha)
-    _warn_of_dependence(training, held_out.columns, calibration, alpha)
+    seen = partial(seen_by, training, roles, subjects)
+    further = [] if every_row else further_folds(rng, training, split, roles, subjects, alpha)
+    calibration, strangers = calibrations(
+        fits, split, held_out.columns, further, seen, subjects, alpha
+    )
     fit = TableFit(
         dialect=training.dialect,
         columns=training.columns,
-        encoding=training.encoding,
-        input_range=training.input_range,
+        encoding=encoding,
+        seen=seen(reported[-1]),
         targets=training.targets,
-        outcomes=training.outcomes,
-        model=model,
-        fitted=fits[id(masks[-1])],
+        outcomes=outcomes,
+        model=fits.model,
+        fitted=fitted,
         x64=bool(jax.dtypes.canonicalize_dtype(float) == np.float64),
         alpha=float(alpha),
         calibration=calibration,
+        strangers=strangers,
         coverage=held_out.coverage,
-        notes=tuple(notes),
+        notes=(*outcomes.notes, *notes),
     )
     return fit, held_out
-
-
-def fit_rows(model: Model, key: jax.Array, training: Training, mask: np.ndarray) -> Fitted:
-    """A model that holds out rows of its own, to stop early, is told which belong together."""
-    groups, more = _groups(training, mask), dict[str, Any]()
-    if groups is not None and "groups" in inspect.signature(model.fit).parameters:
-        more["groups"] = groups if len(np.unique(groups[mask])) > 1 else None
-    return model.fit(key, training.x, training.y - training.outcomes.offset, mask, **more)
-
-
-def _groups(training: Training, among: np.ndarray) -> np.ndarray | None:
-    if training.groups is None and training.time is not None:
-        return runs(training.time, among)
-    return training.groups
 
 
 def _references(split: Split, alpha: float) -> list[tuple[np.ndarray, bool]]:
@@ -135,38 +145,40 @@ def _references(split: Split, alpha: float) -> list[tuple[np.ndarray, bool]]:
 def _hold_out(
     training: Training,
     split: Split,
-    folds: list[tuple[np.ndarray, Fitted]],
+    folds: list[Part],
     references: list[tuple[np.ndarray, bool]],
     alpha: float,
-) -> tuple[HeldOut, Calibration]:
+) -> HeldOut:
     """Set each fold's outcomes against its fit, and calibrate each fold on others."""
-    outcomes, x, y = training.outcomes, training.x, training.y
-    groups, conformity = _groups(training, split.calibrating), np.full(len(y), np.nan)
-    parts = [outcomes.levels(fitted, x[rows], y[rows]) for rows, fitted in folds]
-    for (rows, _), part in zip(folds, parts, strict=True):
-        conformity[rows] = part["conformity"]
+    log.info("calibrating on %s rows", f"{split.calibrating.sum():,}")
+    y, groups = training.y, blocks(training.groups, training.time, split.calibrating)
+    conformity = np.full(len(y), np.nan)
+    parts = [outcomes.levels(fitted, x, y[rows]) for rows, x, outcomes, fitted in folds]
+    for fold, part in zip(folds, parts, strict=True):
+        conformity[fold.rows] = part["conformity"]
 
-    def calibration_on(rows: np.ndarray) -> Calibration:
-        return calibrate(conformity[rows], None if groups is None else groups[rows])
-
-    for (rows, fitted), part, (others, tests) in zip(folds, parts, references, strict=True):
-        calibration = calibration_on(others)
-        regions = outcomes.regions(fitted, x[rows], calibration.cutoff(alpha))
+    for fold, part, (others, tests) in zip(folds, parts, references, strict=True):
+        rows, x, outcomes, fitted = fold
+        calibration = calibrate(conformity[others], None if groups is None else groups[others])
+        regions = outcomes.regions(fitted, x, calibration.cutoff(alpha))
         part |= regions | {
             "row": rows,
             "observed": y[rows],
-            "mode": outcomes.modes(fitted, x[rows]),
-            "covered": outcomes.covers(fitted, x[rows], regions, y[rows]),
+            "mode": outcomes.modes(fitted, x),
+            "covered": outcomes.covers(fitted, x, regions, y[rows]),
             "calibrated_level": calibration.level(conformity[rows]),
             "checked": split.calibrating[rows] & tests,
+            "declined": np.full(len(rows), "", object),
         }
     columns = joined(parts)
-    coverage = measure_coverage(taken(columns, columns["checked"]), x, groups, alpha)
-    return HeldOut(folds, columns, coverage), calibration_on(split.calibrating)
+    coverage = measure_coverage(taken(columns, columns["checked"]), training.x, groups, alpha)
+    whom = "training rows" if training.time is None else "later rows"
+    whom += " of unseen groups" * (training.groups is not None)
+    return HeldOut(folds, columns, coverage, whom)
 
 
 def _notes(training: Training, split: Split, every_row: bool) -> list[str]:
-    notes = []
+    notes = [training.inferred] * bool(training.inferred)
     if training.groups is not None:
         count = len(np.unique(training.groups))
         notes.append(f"the {count:,} groups are held out whole: the coverage is that of new groups")
@@ -183,20 +195,11 @@ def _notes(training: Training, split: Split, every_row: bool) -> list[str]:
     return notes
 
 
-def _warn_of_dependence(
-    training: Training, columns: Columns, calibration: Calibration, alpha: float
-) -> None:
-    checks = taken(columns, columns["checked"] & ~np.isnan(columns["level"]))
-    # How deep an outcome lies, with the sign of its side, is an error that needs no scale.
-    sides = np.nan_to_num(np.sign(checks["observed"] - checks["mode"])).T
-    errors = np.atleast_2d(sides * (1 - checks["level"])).T
-    messages = signs_of_dependence(training, checks["row"], errors) if len(errors) else []
-    if not is_enough(round(calibration.independent), alpha):
-        messages.append(
-            f"the held-out rows tell only as much as {calibration.independent:.0f} independent "
-            f"ones, too few for alpha = {alpha:g}: regions are wide, and may still cover too little"
-        )
-    if training.groups is not None and 2 * np.bincount(training.groups).max() > len(training.y):
-        messages.append("one group has most of the rows, so the coverage of new groups is a guess")
-    for message in messages:
-        warnings.warn(message, stacklevel=4)
+def _doubts(training: Training) -> list[str]:
+    """Warnings, which the notes keep."""
+    doubts, groups = [], training.groups
+    if (rows := is_known(training.y).sum()) < MIN_ROWS:
+        doubts.append(f"{rows} outcomes are too few for regions to rely on")
+    if groups is not None and 2 * np.bincount(groups).max() > len(groups):
+        doubts.append("one group has most of the rows, so the coverage of new groups is a guess")
+    return doubts

@@ -13,8 +13,9 @@ GROUPS_FOR_ONE_SPLIT, MISSES_FOR_ONE_SPLIT = 100 * FOLDS, 5 * FOLDS
 # In time, the folds share out the rows from this point on: the later half, or the last fifth if
 # one split is enough. With groups too, one point serves all folds, and lies between these.
 LATER, LAST, LATER_IN_GROUPS = 0.5, 0.8, 0.7
-# Rows in time are cut into this many runs, which are then taken as groups.
-RUNS = 25
+# Rows in time are cut into runs, which are then taken as groups: many for a model to hold out, and
+# few to tell what the calibrating rows are worth, since errors agree for as long as a fold lasts.
+RUNS, LONG_RUNS = 25, 10
 
 
 class Fold(NamedTuple):
@@ -78,10 +79,24 @@ def split_rows(
     return Split(folds, known, known)
 
 
-def runs(time: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """A label for each row, shared by neighbours in time: `RUNS` even runs of those `among`."""
+def farther(split: Split, time: np.ndarray) -> list[Fold]:
+    """The folds of a `split` in time, each with all the later rows that can test its fit."""
+    folds: dict[int, Fold] = {}
+    for rows, learnt in split.folds:
+        if len(tested := rows[split.calibrating[rows]]):
+            later = np.flatnonzero(split.calibrating & (time >= time[tested].min()))
+            folds.setdefault(id(learnt), Fold(later if split.forward else tested, learnt))
+    return list(folds.values())
+
+
+def blocks(
+    groups: np.ndarray | None, time: np.ndarray | None, among: np.ndarray, runs: int = LONG_RUNS
+) -> np.ndarray | None:
+    """Which rows belong together: the `groups`, or even `runs` in time of those `among`."""
+    if groups is not None or time is None:
+        return groups
     earlier = np.searchsorted(np.sort(time[among]), time)
-    return np.minimum(earlier * RUNS // among.sum(), RUNS - 1)
+    return np.minimum(earlier * runs // among.sum(), runs - 1)
 
 
 def _deal(rng: np.random.Generator, groups: np.ndarray, known: np.ndarray) -> np.ndarray:

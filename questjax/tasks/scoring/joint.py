@@ -32,6 +32,10 @@ class Joint(NamedTuple):
     offset: tuple[float, ...]
 
     @property
+    def lowest(self) -> float:
+        return MIN_LEVEL
+
+    @property
     def notes(self) -> list[str]:
         return []
 

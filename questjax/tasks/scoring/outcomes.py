@@ -25,6 +25,10 @@ class Outcomes(Protocol):
     def offset(self) -> Any: ...
 
     @property
+    def lowest(self) -> float:
+        """The least conformity that a region can reach down to."""
+
+    @property
     def notes(self) -> list[str]: ...
 
     def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
@@ -65,6 +69,5 @@ def miss_window(y: np.ndarray) -> np.ndarray:
 
 def block_uncertainties(members: Distribution, judged: Distribution, alpha: float) -> dict:
     """The measures of `members`, and the score of the mode of those that are `judged`."""
-    return qj.uncertainty(members, alpha=alpha, measures=["local"]).local._asdict() | {
-        "score": qj.mode_risk(judged)
-    }
+    local = qj.uncertainty(members, alpha=alpha, measures=["local"]).local
+    return local._asdict() | {"score": qj.mode_risk(judged)}

@@ -8,21 +8,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from questjax.data.encoding import as_frame
+from questjax.data.encoding import as_frame, typed_values
 from questjax.data.tables import Table
 from questjax.models import Model
 from questjax.tasks.scoring.blocks import Columns, log, taken
 from questjax.tasks.scoring.coverage import Coverage, measure_coverage
+from questjax.tasks.scoring.fits import Part
 from questjax.tasks.scoring.fitting import MIN_ROWS, HeldOut, fit_table
-from questjax.tasks.scoring.table_fit import (
-    TableFit,
-    new_inputs,
-    new_outcomes,
-    warn_of_unresolved,
-)
-from questjax.tasks.scoring.training import Training, is_known, prepare
+from questjax.tasks.scoring.table_fit import TableFit, new_outcomes, warn_of_unresolved
+from questjax.tasks.scoring.training import Training, prepare, values_of
 
-RESULTS = ("mode", "region", "volume", "aleatoric", "epistemic", "total", "score")
+RESULTS = ("mode", "region", "volume", "aleatoric", "epistemic", "total", "score", "declined")
 CHECKS = ("row", "observed", "mode", "volume", "score", "covered", "level", "calibrated_level")
 
 
@@ -49,6 +45,7 @@ class Scoring(NamedTuple):
     fit: TableFit
     results: Columns  # of the scored rows, in order
     checks: Columns  # of the held-out training rows
+    whom: str  # what those rows stand for
     new_coverage: Coverage | None
 
 
@@ -62,14 +59,16 @@ def score_table(
     key: jax.Array | None = None,
     groups: Any = None,
     time: Any = None,
+    independent: bool = False,
 ) -> ScoredTable:
     """Learn `target` from `table`, and score the `new` rows, or else each row out of fold.
 
     The tables are data frames, arrays of shape (rows,) or (rows, inputs), or what `read_table`
     gives. `target` is a column's name, a list of two or three, or an array of outcomes, in which
     NaN marks an unknown one. Regions hold a share 1 − `alpha` of outcomes: of new `groups`, or of
-    rows later in `time`, if these name a column or have a value for each row. The `model` is
-    `Networks()` unless one is given.
+    rows later in `time`, if these name a column or have a value for each row. Unless the rows are
+    said to be `independent`, subjects and a time are also looked for. The `model` is `Networks()`
+    unless one is given.
     """
     for name, given in {"target": target, "groups": groups, "time": time}.items():
         indexed = isinstance(table, pd.DataFrame) and isinstance(given, pd.Series | pd.DataFrame)
@@ -77,7 +76,7 @@ def score_table(
             raise ValueError(
                 f"{name} and table have different indices: align them or pass an array"
             )
-    training = prepare(table, target, groups, time, alpha=alpha, min_rows=MIN_ROWS)
+    training = prepare(table, target, groups, time, independent, alpha=alpha, min_rows=MIN_ROWS)
     key = jax.random.key(0) if key is None else key
     return fit_and_score(training, table, new, model, key, alpha).table
 
@@ -87,23 +86,22 @@ def fit_and_score(
 ) -> Scoring:
     """`score_table`, once `table` has been prepared as `training`."""
     notes: list[str] = []
-    # New rows that don't fit are refused before the fit, and not after it.
-    x = None if new is None else new_inputs(training.encoding, training.input_range, new)
-    fit, held_out = fit_table(training, model, key, alpha, every_row=x is None)
-    trained = _score_held_out(training, held_out, alpha, with_shapes=x is None)
+    if new is not None:
+        # New rows that don't fit are refused before the fit, and not after it.
+        typed_values(training.encoding, values_of(new))
+    fit, held_out = fit_table(training, model, key, alpha, every_row=new is None)
+    trained = _score_held_out(held_out, alpha, with_shapes=new is None)
     checks = taken(trained, trained["checked"])
     frames = [_frame(checks, CHECKS, fit.targets)]
-    if x is None:
+    if new is None:
         warn_of_unresolved(trained["volume"])
         results, coverage = trained, None
     else:
-        results, coverage = score_rows(fit, x, new_outcomes(fit.targets, new, notes), alpha)
+        results, coverage = score_rows(fit, new, notes, alpha)
         if coverage:
-            frames.append(
-                _frame(taken(results, is_known(results["observed"])), CHECKS, fit.targets)
-            )
+            frames.append(_frame(taken(results, results["checked"]), CHECKS, fit.targets))
     for place, frame in enumerate(frames):
-        frame.insert(0, "scored", x is None or place == 1)
+        frame.insert(0, "scored", new is None or place == 1)
     scored = ScoredTable(
         beside(table if new is None else new, results, fit.targets, notes),
         results["intervals"],
@@ -111,18 +109,20 @@ def fit_and_score(
         fit.encoding.columns,
         (*fit.notes, *notes),
     )
-    return Scoring(scored, fit, results, checks, coverage)
+    return Scoring(scored, fit, results, checks, held_out.whom, coverage)
 
 
 def score_rows(
-    fit: TableFit, x: np.ndarray, y: np.ndarray, alpha: float
+    fit: TableFit, table: Any, notes: list[str], alpha: float
 ) -> tuple[Columns, Coverage | None]:
-    """Every result for new rows, and their coverage if any has an outcome."""
-    log.info("scoring %s rows", f"{len(x):,}")
-    results = fit.score(x, y, alpha)
-    results["region"] = _as_json(fit.outcomes.shapes(fit.fitted, x, results))
-    known = is_known(y)
-    return results, measure_coverage(taken(results, known), x, None, alpha) if known.any() else None
+    """Every result for new rows, and the coverage of those with a region and an outcome."""
+    rows = fit.rows(table)
+    log.info("scoring %s rows", f"{len(rows.x):,}")
+    results = fit.score(rows, new_outcomes(fit, table, notes), alpha)
+    shapes = _as_json(fit.outcomes.shapes(fit.fitted, rows.x, results))
+    results["region"] = np.where(results["declined"] == "", shapes, np.nan)
+    checks = taken(results, results["checked"])
+    return results, measure_coverage(checks, rows.x, None, alpha) if len(checks["row"]) else None
 
 
 def beside(
@@ -143,19 +143,15 @@ def beside(
     return frame.set_axis(cells.index) if isinstance(cells, pd.DataFrame | pd.Series) else frame
 
 
-def _score_held_out(
-    training: Training, held_out: HeldOut, alpha: float, *, with_shapes: bool
-) -> Columns:
+def _score_held_out(held_out: HeldOut, alpha: float, *, with_shapes: bool) -> Columns:
     """Every result for the held-out rows, in the table's order."""
-    outcomes, x = training.outcomes, training.x
     log.info("scoring %s held-out rows", f"{len(held_out.columns['row']):,}")
-    columns = held_out.columns | held_out.each(
-        lambda fitted, rows: outcomes.uncertainties(fitted, x[rows], alpha)
-    )
-    columns = taken(columns, np.argsort(columns["row"]))
+    measures = held_out.each(lambda part: part.outcomes.uncertainties(part.fitted, part.x, alpha))
+    columns = taken(held_out.columns | measures, np.argsort(held_out.columns["row"]))
 
-    def shapes(fitted: Any, rows: np.ndarray) -> Columns:
-        return {"region": _as_json(outcomes.shapes(fitted, x[rows], taken(columns, rows)))}
+    def shapes(part: Part) -> Columns:
+        rows, x, outcomes, fitted = part
+        return {"region": _as_json(outcomes.shapes(fitted, x, taken(columns, rows)))}
 
     if with_shapes:
         columns |= taken(held_out.each(shapes), np.argsort(held_out.columns["row"]))

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -17,16 +18,19 @@ from questjax.data.tables.columns import Format
 from questjax.data.tables.reading import Dialect
 from questjax.models import stored
 from questjax.runtime import replacing
-from questjax.tasks.scoring.coverage import Calibration, Coverage
+from questjax.tasks.scoring.coverage import Calibration, Coverage, Strangers
 from questjax.tasks.scoring.joint import Joint
+from questjax.tasks.scoring.novelty import Seen
 from questjax.tasks.scoring.single import Single
 from questjax.tasks.scoring.table_fit import TableFit
 from questjax.tasks.scoring.training import check_alpha
 
 # The file holds the fields of the classes below by name. To rename or drop one, raise this number
 # and migrate older files in `_from_record`.
-FORMAT = 1
+FORMAT = 2
 RECORD, FITTED = "questjax.json", "fitted/"
+# JSON has no infinity and no NaN, so such a number is written as {FLOAT: "inf"}.
+FLOAT = "$float"
 # Unpacked. The largest table that can be fitted gives a file of under half this size.
 MAX_BYTES = 500_000_000
 # JSON takes many times its size in memory, so the record has a limit of its own.
@@ -46,9 +50,11 @@ class Refusal(ValueError):
 
 def save_fit(fit: TableFit, path: str | os.PathLike[str], seed: int | None) -> None:
     """Write `fit`, and the `seed` that it came from. A failure leaves `path` as it was."""
-    record = json.dumps(_to_record(fit) | {"seed": seed}, default=_plain, indent=1)
+    record = json.dumps(_plain(_to_record(fit) | {"seed": seed}), allow_nan=False, indent=1)
     arrays = {FITTED + name: array for name, array in stored.to_arrays(fit.fitted).items()}
-    arrays |= {"input_range": fit.input_range, "conformities": fit.calibration.conformities}
+    arrays["conformities"] = fit.calibration.conformities
+    for part in ("seen", "strangers"):
+        arrays |= {f"{part}/{name}": array for name, array in getattr(fit, part)._asdict().items()}
     _check_size(len(record), sum(array.nbytes for array in arrays.values()))
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # An entry made by name alone would hold the time, and equal fits would differ.
@@ -76,6 +82,14 @@ def load_fit(path: str | os.PathLike[str]) -> tuple[TableFit, int | None]:
         raise ValueError(f"{path}: this is no saved model, or is damaged or cut short") from error
 
 
+def is_saved_fit(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return RECORD in archive.namelist()
+    except DAMAGE:
+        return False
+
+
 def _check_size(record: int, whole: int) -> None:
     for size, limit in ((record, MAX_RECORD_BYTES), (whole, MAX_BYTES)):
         if size > limit:
@@ -93,7 +107,10 @@ def _read(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, np.ndarra
         with archive.open(entry) as file:
             return file.read(entry.file_size)
 
-    record = json.loads(content(archive.getinfo(RECORD)))
+    record = json.loads(
+        content(archive.getinfo(RECORD)),
+        object_hook=lambda fields: float(fields[FLOAT]) if list(fields) == [FLOAT] else fields,
+    )
     if record["format"] > FORMAT:
         raise Refusal(
             f"the model has format {record['format']}, and this version reads up to format "
@@ -140,16 +157,27 @@ def _from_record(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Table
     model, (kind, outcomes) = stored.model_from(record["model"]), record["outcomes"]
     encoding, dialect = record["encoding"], record["dialect"]
     rules = {_tuples(name): build(RULES[tag], rule) for name, tag, rule in encoding["rules"]}
-    fitted = {n.removeprefix(FITTED): a for n, a in arrays.items() if n.startswith(FITTED)}
+    encoding = build(Encoding, encoding, rules=rules, formats=formats(encoding))
+
+    def under(prefix: str) -> dict[str, np.ndarray]:
+        return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+
+    if record["format"] == 1:
+        seen, strangers = _from_ranges(encoding, arrays["input_range"])
+        if dialect and str(dialect["encoding"]).startswith("utf"):
+            dialect["encoding"] = None
+    else:
+        seen, strangers = Seen(**under("seen/")), Strangers(**under("strangers/"))
     fit = TableFit(
         dialect=dialect and build(Dialect, dialect, formats=formats(dialect)),
         columns=_tuples(record["columns"]),
-        encoding=build(Encoding, encoding, rules=rules, formats=formats(encoding)),
-        input_range=arrays["input_range"].astype(float),
+        encoding=encoding,
+        seen=seen,
+        strangers=strangers,
         targets=_tuples(record["targets"]),
         outcomes=build(OUTCOMES[kind], outcomes),
         model=model,
-        fitted=stored.from_arrays(model, fitted),
+        fitted=stored.from_arrays(model, under(FITTED)),
         x64=bool(record["x64"]),
         alpha=record["alpha"],
         calibration=Calibration(arrays["conformities"].astype(float), float(record["independent"])),
@@ -160,13 +188,29 @@ def _from_record(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Table
     return fit
 
 
+def _from_ranges(encoding: Encoding, ends: np.ndarray) -> tuple[Seen, Strangers]:
+    """Format 1 has only each input's range, and warned of rows a quarter of it further out."""
+    stretches = []
+    for place, (name, rule) in enumerate(encoding.quantities.items()):
+        low, high = ends[:, encoding.names.index(str(name))] if rule.varies else (-np.inf, np.inf)
+        margin = (high - low) / 4
+        stretches.append([place, rule.origin + low - margin, rule.origin + high + margin])
+    complete = np.array([not rule.has_gaps for rule in encoding.quantities.values()], bool)
+    count, none = len(complete), np.empty(0)
+    columns = np.reshape(stretches, (-1, 3)), np.ones(count), complete, np.zeros(count, bool)
+    seen = Seen(*columns, none, np.zeros((count, 1)), np.zeros((1, 1)))
+    return seen, Strangers(np.empty((0, len(seen.ways(encoding)))), none, none, none)
+
+
 def _check_parts(fit: TableFit) -> None:
     """Whether the parts belong together. The archive's checksums show only that each is whole."""
     check_alpha(fit.alpha)
     conformities, independent = fit.calibration
     inputs = len(fit.encoding.names)
     if not (
-        fit.input_range.shape == (2, inputs)
+        fit.seen.whitening.shape == (len(fit.encoding.quantities), fit.seen.centres.shape[1])
+        and fit.strangers.levels.shape[1:] == (len(fit.seen.ways(fit.encoding)),)
+        and len(set(map(len, fit.strangers))) == 1
         and fit.fitted.units.x.spread.shape == (inputs,)  # type: ignore[attr-defined]
         and np.asarray(fit.outcomes.offset, float).size == len(fit.targets)
         and conformities.ndim == 1
@@ -177,10 +221,16 @@ def _check_parts(fit: TableFit) -> None:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, frozenset):
-        return sorted(value)
-    if isinstance(value, np.number | np.bool_):
-        return value.item()
+    """`value` in JSON's own types."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple | frozenset):
+        return [_plain(each) for each in (sorted(value) if isinstance(value, frozenset) else value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {FLOAT: str(value)}
+    if isinstance(value, str | int | float | None):
+        return value
     raise ValueError(f"the label {value!r} cannot be saved: name the columns with text or numbers")
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from questjax.data.encoding import (
     Encoding,
     as_frame,
-    encode,
     find_column,
     has_names,
     learn_encoding,
     target_values,
     typed_column,
+    typed_values,
 )
 from questjax.data.tables import Table
 from questjax.data.tables.reading import Dialect
@@ -32,6 +32,7 @@ class Training(NamedTuple):
     """A training table as numbers. A row with any outcome missing is NaN throughout `y`."""
 
     inputs: pd.DataFrame
+    values: pd.DataFrame  # of the columns that are used, typed
     dialect: Dialect | None  # if the table came from a file
     columns: tuple[Hashable, ...] | None  # unless it was an array
     encoding: Encoding
@@ -41,18 +42,25 @@ class Training(NamedTuple):
     y: np.ndarray  # (row,) or (row, target)
     groups: np.ndarray | None  # a whole number for each row
     time: np.ndarray | None  # the rank of each row's moment
+    independent: bool  # whether the user vouches that the rows are
     notes: tuple[str, ...]
-
-    @property
-    def input_range(self) -> np.ndarray:
-        return np.stack([self.x.min(0), self.x.max(0)])
+    inferred: str = ""  # why there are groups or a time, if the user gave none
 
 
 def prepare(
-    table: Any, target: Any, groups: Any, time: Any, *, alpha: float, min_rows: int = 0
+    table: Any,
+    target: Any,
+    groups: Any,
+    time: Any,
+    independent: bool,
+    *,
+    alpha: float,
+    min_rows: int = 0,
 ) -> Training:
     """Check and encode `table`. The next three each name its columns, or have a value a row."""
     check_alpha(alpha)
+    if independent and not (groups is None and time is None):
+        raise ValueError("rows cannot be independent, and also have groups or a time")
     frame = as_frame(values_of(table))
     names, y = _targets(frame, target)
     if y.ndim > 1 and alpha <= MIN_LEVEL:
@@ -61,7 +69,7 @@ def prepare(
     y[~known] = np.nan
     _require_rows(y[known], alpha, min_rows)
     outcomes = describe_single(y[known]) if y.ndim == 1 else describe_joint(y[known], names)
-    notes = outcomes.notes
+    notes = []
     if gaps := np.sum(~known):
         missing = "no outcome" if y.ndim == 1 else "an outcome missing"
         notes.append(f"rows with {missing} ({gaps:,}) are not learnt from")
@@ -82,18 +90,20 @@ def prepare(
             f"table has {len(y):,} rows of {len(encoding.names):,} encoded inputs, and at most "
             f"{MAX_CELLS:,} values fit: leave out some rows or columns"
         )
-    x = encode(encoding, inputs)
+    values = typed_values(encoding, inputs)
     return Training(
         inputs,
+        values,
         table.dialect if isinstance(table, Table) else None,
         tuple(frame.columns) if has_names(values_of(table)) else None,
         encoding._replace(width=frame.shape[1]),
         names,
         outcomes,
-        x,
+        encoding.inputs(values),
         y,
         groups,
         time,
+        bool(independent),
         (*encoding.notes, *notes),
     )
 
@@ -109,7 +119,7 @@ def values_of(table: Any) -> Any:
 
 def is_known(y: np.ndarray) -> np.ndarray:
     """Which rows have all their outcomes."""
-    return ~np.isnan(y).reshape(len(y), -1).any(1)
+    return ~np.isnan(y).any(tuple(range(1, y.ndim)))
 
 
 def _targets(frame: pd.DataFrame, target: Any) -> tuple[tuple[Hashable, ...], np.ndarray]:
@@ -152,10 +162,18 @@ def _by_value(
         return source.set_axis(labels, axis="columns"), (None,) * len(labels)
 
     def is_name(label: Hashable) -> bool:
-        # A frame made from an array numbers its columns, and the numbers name nothing.
-        return isinstance(label, str) or (label in frame and frame[label].equals(source[label]))
+        # An input may have the same name, as a weight before and after does. A frame made from an
+        # array numbers its columns, and the numbers name nothing.
+        return _follows(source[label], frame[label]) if label in frame else isinstance(label, str)
 
     return source, tuple(label if is_name(label) else None for label in source.columns)
+
+
+def _follows(given: pd.Series, column: pd.Series) -> bool:
+    """Whether `given` is `column` itself, or a monotone function of it such as its logarithm."""
+    pairs = pd.DataFrame({0: typed_column(column), 1: typed_column(given)}).dropna()
+    ordered = pairs.sort_values(0, kind="stable")[1]
+    return ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing
 
 
 def _column(frame: pd.DataFrame, given: Any, what: str) -> tuple[Hashable, pd.Series]:

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from lines import Line, table
 
+import questjax as qj
+from questjax.estimator import RegionRegressor
 from questjax.tasks.scoring import score_table, training
 
 RESULTS = ["mode", "region", "volume", "aleatoric", "epistemic", "total", "score"]
@@ -24,7 +26,7 @@ def coverage(scores, y):
 def test_new_rows_are_covered_though_the_model_is_wrong(alpha, width):
     new = table(1500, seed=1).set_axis(np.arange(1500)[::-1])
     scored = score(table(1500), "y", new, alpha=alpha)
-    assert list(scored.scores) == ["size", "kind", "y", *RESULTS]
+    assert list(scored.scores) == ["size", "kind", "y", *RESULTS, "declined"]
     pd.testing.assert_frame_equal(scored.scores[list(new)], new)
     assert np.abs(scored.scores["mode"] - 2 * new["size"] - 5 * (new["kind"] == "b")).max() < 0.2
     assert scored.scores["volume"].mean() == pytest.approx(width, rel=0.08)
@@ -49,6 +51,13 @@ def test_new_outcomes_change_no_result():
     pd.testing.assert_frame_equal(blind[RESULTS], told[RESULTS])
 
 
+def test_the_total_is_that_of_the_members_with_no_truth():
+    rows, new = table(60), table(5, seed=1)
+    members = RegionRegressor(model=Line()).fit(rows, "y").members(new)
+    expected = qj.uncertainty(members, measures=["local.total"]).local.total
+    np.testing.assert_allclose(score(rows, "y", new).scores["total"], expected, rtol=1e-5)
+
+
 def test_results_are_in_the_targets_units():
     rows = table(100).assign(y=lambda rows: rows["y"] + 20)
     plain = score(rows, "y").scores
@@ -62,6 +71,15 @@ def test_arrays_and_series_give_what_a_frame_gives():
     expected = score(rows, "Y ").scores[RESULTS]
     for given in [(rows["size"].to_numpy(), rows["y"].to_numpy()), (rows, rows["y"])]:
         pd.testing.assert_frame_equal(score(*given).scores[RESULTS], expected)
+
+
+def test_uneven_bins_get_modes_and_regions_among_their_values():
+    rows, values = table(600), np.array([1, 2, 5, 10, 20, 50])
+    rows["y"] = values[np.digitize(rows["y"], [-2, 0, 2, 4, 6])]
+    scored = score(rows, "y")
+    ends = scored.intervals[~np.isnan(scored.intervals)]
+    assert np.isin(ends, values).all() and np.isin(scored.scores["mode"], values).all()
+    assert coverage(scored.scores, rows["y"]) == pytest.approx(0.9, abs=0.04)
 
 
 def test_counts_get_whole_regions_that_stay_at_or_above_zero():
@@ -83,15 +101,6 @@ def test_no_row_or_column_is_lost():
     assert scored.scores[RESULTS].notna().all(axis=None)
     assert sorted(set(range(60)) - set(scored.held_out["row"])) == [3]
     assert all(word in " ".join(scored.notes) for word in ("no outcome (1)", "score_input"))
-
-
-@pytest.mark.parametrize(
-    ("row", "message"), [((0.0, "c"), "unseen"), ((9.0, "a"), "outside the training range")]
-)
-def test_strange_new_rows_are_scored_with_a_warning(row, message):
-    with pytest.warns(UserWarning, match=message):
-        scored = score(table(60), "y", pd.DataFrame([row], columns=["size", "kind"]))
-    assert np.isfinite(scored.scores["volume"]).all()
 
 
 def test_one_more_row_does_not_make_a_region_infinite():

@@ -3,6 +3,7 @@ import pytest
 
 from questjax.tasks.scoring.single import describe_single
 
+pytestmark = pytest.mark.quick
 INF = np.inf
 NOISE = np.random.default_rng(0).normal(size=500)
 
@@ -16,6 +17,11 @@ NOISE = np.random.default_rng(0).normal(size=500)
         (np.clip(NOISE, -1.2345, 0.7), (-1.2345, 0.7), None),
         (np.clip(np.round(3 + NOISE), 1, 5), (1, 5), 1),
         (np.round(4.5 + NOISE / 3, 1), (0, INF), 0.1),
+        (np.random.default_rng(0).beta(4, 1, 500), (0, 1), None),
+        (100 * np.random.default_rng(0).beta(4, 1, 500), (0, 100), None),
+        (np.tanh(NOISE), (-1, 1), None),
+        (np.exp(NOISE) / 100, (0, INF), None),
+        (np.r_[np.round(np.abs(NOISE)), 40], (0, INF), 1),
         (np.resize([1.0, 3.0, 5.0], 500), (1, 5), 1),
         (np.resize([0.0, 1.3, 100.0], 500), (0, 100), None),
     ],

@@ -10,8 +10,13 @@ import pytest
 from lines import Line, table
 
 from questjax.estimator import RegionRegressor
-from questjax.models import Bayesian, Experts
+from questjax.models import Experts
 from questjax.tasks.scoring import storage
+
+
+class Exact(Line):
+    def fit(self, *given):
+        return jax.device_put(super().fit(*given))
 
 
 def rows(seed):
@@ -55,18 +60,31 @@ def test_a_loaded_model_gives_the_same_numbers_in_either_mode(saved, x64):
     assert loaded._fit.encoding == fitted._fit.encoding and loaded.notes_ == fitted.notes_
 
 
-def test_a_saved_model_remembers_that_its_chains_disagreed(tmp_path):
-    """Four draws without warm-up are too few for any chain to mix."""
-    model = Bayesian(members=4, bumps=2, warmup=1, draws=4)
-    RegionRegressor(0.2, model, 3).fit(table(200, 0), "y").save(tmp_path / "model.quest")
-    notes = RegionRegressor.load(tmp_path / "model.quest").notes_
-    assert any("before it converged" in note for note in notes)
+@pytest.mark.quick
+def test_a_saved_model_is_strict_json_and_keeps_its_warnings_and_what_it_declines(tmp_path):
+    with pytest.warns(UserWarning, match="one group has most") as caught:
+        fitted = RegionRegressor(0.2, Experts(), 3).fit(rows(0), "y", np.arange(200).clip(150))
+    fitted.save(path := tmp_path / "model.quest")
+    json.loads(zipfile.ZipFile(path).read(storage.RECORD), parse_constant=pytest.fail)
+    loaded, new = RegionRegressor.load(path), rows(1).replace({"kind": {"b": "c"}})
+    assert str(caught[0].message) in loaded.notes_ and loaded.bounds_ == (0, np.inf)
+    assert ["unseen" in why for why in loaded.declined(new)] == list(new["kind"] == "c")
+
+
+def test_a_pickle_keeps_the_precision_of_the_fit():
+    with jax.enable_x64(True):
+        fitted = RegionRegressor(model=Exact()).fit(table(60), "y")
+        modes, pickled = fitted.predict(table(5)), pickle.dumps(fitted)
+    with jax.enable_x64(False):
+        copy = pickle.loads(pickled)
+    assert copy._fit.fitted.slopes.dtype == np.float64
+    np.testing.assert_array_equal(copy.predict(table(5)), modes)
 
 
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        (*with_record(format=2), "format 2.*upgrade"),
+        (*with_record(format=3), "format 3.*upgrade"),
         (*with_record(model={"kind": "os.system", "settings": {}}), "damaged"),
         (*with_record(outcomes=["joint", {"offset": [0, 0]}]), "damaged"),
         (*with_record(encoding=None), "damaged"),
