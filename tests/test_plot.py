@@ -199,6 +199,7 @@ def test_a_pair_with_no_joint_density_is_shown_as_dots():
         (lambda ax: plot.calibration([0.5], {"a": [0.5]}, count=0, ax=ax), "count"),
         (lambda ax: plot.bands(DAYS - DAYS[0], [[[0, 1]]] * 3, ax=ax), "durations"),
         (lambda ax: plot.corner(np.ones((3, 4000))), "axis="),
+        (lambda ax: plot.corner(np.sqrt(np.arange(12.0))[:, None]), "too few draws"),
         (lambda ax: plot.corner(np.ones((100, 2)), labels=["a"]), "labels"),
     ],
 )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +23,28 @@ def ensure(checks: Mapping[str, Any]) -> None:
     """`require` each flag, with its key as the message. A stage can make them on the device."""
     for message, holds in checks.items():
         require(holds, np.asarray, message)
+
+
+def numbers(value: Any, name: str) -> Any:
+    """`value` as a real array, of NumPy's if it is known. Missing entries are NaN."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    elif _is_nullable(value):
+        value = value.to_numpy(float, na_value=np.nan) if value.hasnans else value.to_numpy()
+    try:
+        array = if_known(value, np.asarray)
+        array = jnp.asarray(value) if array is None else array
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}")
+    return array.astype(np.int32) if array.dtype == bool else array
+
+
+def _is_nullable(value: Any) -> bool:
+    """Whether it is a pandas column of numbers that marks missing ones by a mask."""
+    dtype = getattr(value, "dtype", None)
+    return hasattr(value, "hasnans") and hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf"  # type: ignore[union-attr]
 
 
 def check_count(count: Any, name: str) -> int:

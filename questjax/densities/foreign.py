@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 
 from questjax.densities.functions import Between, CountsBetween, Density
 from questjax.densities.tabulated import tabulated
-from questjax.runtime import Shape, as_float, if_known
+from questjax.runtime import Shape, as_float, if_known, lenient
 
 # What only the name of a family tells. Distrax states no support, and TensorFlow Probability none
 # for counts, yet the `log_prob` of both may be finite outside it.
@@ -35,6 +35,7 @@ SUPPORTS = {"Dirichlet": constraints.simplex, "VonMises": constraints.circular}
 FAR = 1e30
 
 
+@lenient
 def as_distribution(p: Any, name: str) -> Distribution:
     """`p` as a NumPyro distribution, or an error that calls it `name`."""
     if isinstance(p, Distribution):

@@ -65,6 +65,7 @@ class Density(Ordered):
     }
     pytree_aux_fields = ("_log_prob", "_sample")
 
+    @lenient
     def __init__(
         self,
         log_prob: Callable[..., ArrayLike],
@@ -112,7 +113,7 @@ class Density(Ordered):
         self.parameters, *self.constants = _raveled(arrays, for_log_prob, for_sample, ranks=ranks)
         spare = len(event_shape) - support.event_dim
         self._support = constraints.independent(support, spare) if spare else support
-        bounds = lenient(jax.eval_shape)(self._support, y).shape
+        bounds = jax.eval_shape(self._support, y).shape
         shape = common_shape(parameters=shape, support=bounds)
         super().__init__(shape, event_shape, validate_args=False)
 

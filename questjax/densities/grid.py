@@ -57,7 +57,7 @@ class GridDensity(Ordered):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return constraints.interval(self.grid[..., 0], self.grid[..., -1])
+        return constraints.interval(*_ends(self.origin, self.offsets))
 
     @lenient
     def log_prob(self, value: ArrayLike) -> Array:
@@ -133,6 +133,11 @@ def centred(grid: ArrayLike) -> tuple[Array, Array]:
 
     origin, offsets = if_known(grid, on_host, (np.zeros(np.shape(grid)[:-1], "float32"), grid))
     return as_float(origin), as_float(offsets)
+
+
+@interpreted()
+def _ends(origin: Array, offsets: Array) -> tuple[Array, Array]:
+    return origin + offsets[..., 0], origin + offsets[..., -1]
 
 
 @interpreted()

@@ -1,12 +1,9 @@
 """A density given by the masses of bins."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from questjax.densities.arguments import common_shape, require
+from questjax.densities.arguments import common_shape, numbers, require
 from questjax.densities.grid import GridDensity
 from questjax.runtime import if_known, lenient
 
@@ -23,7 +20,11 @@ class Histogram(GridDensity):
 
     @lenient
     def __init__(self, edges: ArrayLike, masses: ArrayLike) -> None:
-        ends, shares = _precise(edges), _precise(masses)
+        # In float64 where they can be seen, so that bins of one height still tie after the cast.
+        ends, shares = (
+            if_known(a, lambda known: known.astype(float), a)
+            for a in (numbers(edges, "edges"), numbers(masses, "masses"))
+        )
         if not (shares.ndim and shares.shape[-1]) or ends.shape[-1:] != (shares.shape[-1] + 1,):
             raise ValueError(
                 "edges needs one more entry on its last axis than masses, which needs at least "
@@ -36,9 +37,3 @@ class Histogram(GridDensity):
         require(shares, lambda m: m.max(-1) > 0, "masses must not all be zero")
         heights = shares / (ends[..., 1:] - ends[..., :-1])
         super().__init__(ends.repeat(2, -1)[..., 1:-1], heights.repeat(2, -1))
-
-
-def _precise(values: Any) -> Any:
-    """In float64 where they can be seen, so that bins of one height still tie after the cast."""
-    known = if_known(values, lambda a: np.asarray(a, float))
-    return jnp.asarray(values) if known is None else known

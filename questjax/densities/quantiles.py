@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from questjax.densities.arguments import require
+from questjax.densities.arguments import numbers, require
 from questjax.densities.atoms import WithAtoms
 from questjax.densities.grid import GridDensity, centred, fill
 from questjax.runtime import RowSize, as_float, if_known, lenient, over_rows, stage
@@ -57,29 +57,33 @@ class QuantileDensity(WithAtoms):
 
     @lenient
     def __init__(self, levels: ArrayLike, values: ArrayLike) -> None:
-        levels, places = as_float(levels), as_float(values)
-        if levels.ndim != 1 or levels.shape != places.shape[-1:] or len(levels) < 2:
+        at, given = numbers(levels, "levels"), numbers(values, "values")
+        if at.ndim != 1 or at.shape != given.shape[-1:] or len(at) < 2:
             raise ValueError(
                 "levels must be a list of two or more, one for each entry on the last axis of "
-                f"values; their shapes are {levels.shape} and {places.shape}"
+                f"values; their shapes are {at.shape} and {given.shape}"
             )
-        require(
-            levels, lambda u: (u >= 0) & (u <= 1), "levels must lie from 0 to 1, not in percent"
-        )
-        require(levels, lambda u: np.diff(u) > 0, "levels must ascend, with no repeats")
-        require(places, np.isfinite, "values must be finite")
-        # Far from zero, atoms need their float64 digits.
-        ordered = if_known(values, lambda known: np.sort(np.asarray(known, float)))
-        ordered = jnp.sort(places) if ordered is None else ordered
-        origin, offsets = centred(ordered)
-        size = RowSize(*[2 * (len(levels) + 2 * len(TAIL))] * 2)
-        rows = offsets, if_known(levels, np.asarray, levels)[(None,) * origin.ndim]
+        require(at, lambda u: (u >= 0) & (u <= 1), "levels must lie from 0 to 1, not in percent")
+        require(as_float(at), lambda u: np.diff(u) > 0, "levels must ascend, with no repeats")
+        origin, offsets, positions = _in_order(given)
+        size = RowSize(*[2 * (len(at) + 2 * len(TAIL))] * 2)
+        rows = offsets, as_float(at[(None,) * origin.ndim])
         *grid, masses = over_rows(lambda _, *a: _rows(*a), origin.shape, *rows, size=size)
-        # Ties in the two gaps beside a quantile are one atom, so every other quantile has a slot.
-        slots = np.minimum(np.arange(0, len(levels) + 1, 2), len(levels) - 1)
-        super().__init__(
-            fill(object.__new__(GridDensity), origin, *grid), ordered[..., slots], masses
-        )
+        super().__init__(fill(object.__new__(GridDensity), origin, *grid), positions, masses)
+
+
+def _in_order(values: Any) -> tuple[Array, Array, Any]:
+    """Each row's origin and offsets, and the places of atoms, which keep their float64 digits."""
+    ordered = if_known(values, lambda known: np.sort(known.astype(float, copy=False)))
+    ordered = jnp.sort(as_float(values)) if ordered is None else ordered
+    require(
+        ordered[..., [0, -1]],
+        lambda y: abs(y) <= np.finfo(jnp.result_type(float)).max,
+        "values must be finite",
+    )
+    # Ties in the two gaps beside a quantile are one atom, so every other quantile has a slot.
+    count = ordered.shape[-1]
+    return *centred(ordered), ordered[..., np.arange(0, count + 1, 2).clip(max=count - 1)]
 
 
 @stage(small_loops=False)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from questjax.densities.arguments import numbers
 from questjax.runtime import if_known
 
 Axis = int | str | Sequence[int | str] | None
@@ -61,22 +62,6 @@ class Scalars(NamedTuple):
             named.get(label, named.get(variable))
             for label, variable in zip(self.labels, self.owners, strict=True)
         ]
-
-
-def numbers(value: Any, name: str) -> Any:
-    """`value` as a real array, of NumPy's if it is known. Missing entries are NaN."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    elif _is_nullable(value):
-        value = value.to_numpy(float, na_value=np.nan) if value.hasnans else value.to_numpy()
-    try:
-        array = if_known(value, np.asarray)
-        array = jnp.asarray(value) if array is None else array
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise ValueError(f"{name} must be an array of real numbers, not of {array.dtype}")
-    return array.astype(np.int32) if array.dtype == bool else array
 
 
 def effective_size(weights: np.ndarray) -> np.ndarray:
@@ -204,12 +189,6 @@ def _is_frame(draws: Any) -> bool:
 
 def _is_sampler(draws: Any) -> bool:
     return hasattr(type(draws), "get_samples")
-
-
-def _is_nullable(value: Any) -> bool:
-    """Whether it is a pandas column of numbers that marks missing ones by a mask."""
-    dtype = getattr(value, "dtype", None)
-    return hasattr(value, "hasnans") and hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf"  # type: ignore[union-attr]
 
 
 def _draw_dimensions(draws: Any) -> tuple[str, ...]:

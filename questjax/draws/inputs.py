@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from questjax.densities.arguments import common_shape, require
-from questjax.draws.containers import numbers
+from questjax.densities.arguments import common_shape, numbers, require
 from questjax.runtime import if_known
 
 Bounds = tuple[ArrayLike | None, ArrayLike | None]

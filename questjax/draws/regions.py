@@ -68,7 +68,8 @@ def hdr_of_draws(
     found, region = _regions(
         checked, check_alpha(alpha), circular=circular, skip_nan=skip_nan, most=max_intervals
     )
-    if_known((found.unseen, alpha), lambda known: warn_if_few(*known))
+    if message := if_known((found.unseen, alpha), lambda known: too_few(*known)):
+        warnings.warn(message, stacklevel=2)
     if not centre.any():
         return region
     # float32 could not tell these ends apart, so they stay NumPy's.
@@ -95,16 +96,14 @@ def marginal(label: Any, draws: Any, weights: Any, bounds: Any, alpha: ArrayLike
     return Marginal(grid, found.density / unit, atoms, found.whole, found.unseen, region)
 
 
-def warn_if_few(unseen: Any, alpha: Any) -> bool:
-    """Whether the mass beyond the draws is more than a region may leave out."""
+def too_few(unseen: Any, alpha: Any) -> str | None:
+    """A message if the mass beyond the draws is more than a region may leave out."""
     most, least = np.max(unseen, initial=0), float(np.min(np.asarray(alpha, float), initial=1))
-    if few := bool(most > TOO_FEW * least):
-        warnings.warn(
-            f"too few draws: even their whole range leaves out about {most:.2g} of the mass. "
-            f"For alpha={least:g} they must count for at least {2 / least - 1:.0f}",
-            stacklevel=2,
-        )
-    return few
+    message = (
+        f"too few draws: even their whole range leaves out about {most:.2g} of the mass. "
+        f"For alpha={least:g} they must count for at least {2 / least - 1:.0f}"
+    )
+    return message if most > TOO_FEW * least else None
 
 
 @pipeline("circular", "skip_nan", "most", "lenient")
@@ -122,9 +121,9 @@ def _regions(
         estimate(draws, circular=circular, skip_nan=skip_nan, counting=True),
         draws.batch_shape,
     )
-    # As NumPy's arrays, the nodes give `support` without compiling for their shape.
-    nodes = if_known(found[2:4], tuple, found[2:4])
-    p = fill(object.__new__(GridDensity), np.zeros(shape, found.unit.dtype), *nodes)
+    p = fill(
+        object.__new__(GridDensity), np.zeros(shape, found.unit.dtype), found.offsets, found.density
+    )
     region = hdr(p, alpha, max_intervals=most)
     size = RowSize(*[4 * max(alpha.size, 1) * most * (most + found.atoms.shape[-1])] * 2)
     least = _for_all_rows(alpha, rank=len(shape), lenient=lenient)

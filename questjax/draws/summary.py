@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from questjax.draws import chains, containers, inputs
 from questjax.draws.containers import Axis
-from questjax.draws.regions import Marginal, marginal, warn_if_few
+from questjax.draws.regions import Marginal, marginal, too_few
 from questjax.regions.queries import check_alpha
 
 if TYPE_CHECKING:
@@ -102,7 +102,8 @@ def _row(
         found = marginal(
             label, draws[order], chains.halves(len(order)) * weights[order], bounds, alpha
         )
-        if warn_if_few(found.unseen[0], alpha):
+        if message := too_few(found.unseen[0], alpha):
+            warnings.warn(f"{label}: {message}", stacklevel=3)
             return Row(), False
         mixed = chains.mixing(draws[order], weights[order])
         is_slow = mixed.size < min(FEWEST_EFFECTIVE, len(order) / chains.PER_STRETCH)

@@ -16,7 +16,7 @@ from questjax.draws import containers, inputs
 from questjax.draws.containers import Axis
 from questjax.draws.joint.cleaning import NoDensityError
 from questjax.draws.joint.density import JointKernelDensity
-from questjax.draws.regions import Marginal, marginal, warn_if_few
+from questjax.draws.regions import Marginal, marginal, too_few
 from questjax.plot.densities import MAX_BARS, fill_levels, mesh_over, view
 from questjax.plot.style import BLACK, GREY, region_name, shades
 from questjax.regions.queries import check_alpha
@@ -61,7 +61,8 @@ def corner(
         marginal(label, row, found.weights, pair, np.append(alphas, OUTERMOST))
         for label, row, pair in zip(labels, rows, pairs, strict=True)
     ]
-    warn_if_few([each.unseen for each in margins], alphas)
+    if message := too_few([each.unseen for each in margins], alphas):
+        raise ValueError(message)
     ends = np.array([inputs.checked_bounds(pair, False) for pair in pairs], float)[..., 0]
     limits = [_limits(*each) for each in zip(margins, ends, strict=True)]
     weights = np.ones(len(rows[0])) if found.weights is None else found.weights.astype(float)

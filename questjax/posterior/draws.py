@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from questjax.densities.arguments import require
+from questjax.densities.arguments import numbers, require
 from questjax.draws import containers
 from questjax.posterior.sites import Model, Sites, Trace, find_sites, listed
 from questjax.runtime import Shape, tracing
@@ -123,7 +123,7 @@ def check_params(
             or np.size(posterior.draws.get(site, ())) != draws[decentered].size
         ):
             raise ValueError(message)
-        centred = containers.numbers(posterior.draws[site], f"draws of {site!r}")
+        centred = numbers(posterior.draws[site], f"draws of {site!r}")
         agree &= _reproduces(trace_of, draws, site, centred.reshape(draws[decentered].shape))
         require(agree, np.all, message)
         # NumPyro's guides work out the centred site with the first value too, whatever they learnt.
@@ -149,7 +149,7 @@ def _reproduces(trace_of: Callable, draws: Draws, site: str, recorded: Any) -> A
 
 def _read_site(name: str, values: Any, site: jax.ShapeDtypeStruct, partial: bool) -> Any:
     """With shape (chain, draw, *site)."""
-    array = containers.numbers(values, f"draws of {name!r}")
+    array = numbers(values, f"draws of {name!r}")
     # With no leading axis they are one draw, such as a maximum of the posterior.
     leading = array.ndim - site.ndim
     fits = array.shape[leading:] == site.shape or (partial and is_partial(array.shape, site.shape))

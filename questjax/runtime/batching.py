@@ -145,7 +145,7 @@ def over_shared(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:
 
 def cut(on_chunk: Callable[[list[Any], int], T], shape: Shape, leaves: list[Any], size: int) -> T:
     """A plain call's loop: `on_chunk(leaves, distinct)` with exactly `size` rows each time."""
-    count, leaves, xp = math.prod(shape), list(map(_held, leaves)), chunking.current().xp
+    count, leaves, policy = math.prod(shape), list(map(_held, leaves)), chunking.current()
 
     def run(first: int) -> T:
         distinct = min(size, count - first)
@@ -160,7 +160,7 @@ def cut(on_chunk: Callable[[list[Any], int], T], shape: Shape, leaves: list[Any]
         return jax.tree.map(_held, on_chunk([take(leaf) for leaf in leaves], distinct))
 
     def join(*chunks: Any) -> Any:
-        return xp.concatenate(chunks)[:count].reshape(shape + chunks[0].shape[1:])
+        return policy.joined(chunks)[:count].reshape(shape + chunks[0].shape[1:])
 
     return jax.tree.map(join, *_each(run, range(0, count, size)))
 

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from questjax.runtime import host
 
 # A CPU's chunk is a whole number of vectors, or else one row, whose loops then run along its cells.
 VECTOR = 16
+# XLA's arrays start at a multiple of this many bytes.
+ALIGNMENT = 64
 # Within a program, no time of Python's has to be spread over a chunk, and fewer rows stay in cache.
 TRACED_SHARE = 4
 # An accelerator's chunk has 1, 8, 64, … rows, so that a few programs serve every batch.
@@ -44,6 +46,15 @@ class Chunking(NamedTuple):
     def xp(self) -> Any:
         """What cuts and joins a plain call's arrays where they lie."""
         return np if self.on_host else jnp
+
+    def joined(self, chunks: Sequence[Any]) -> Any:
+        """Equal chunks as one array. The host's is aligned, so that JAX takes it with no copy."""
+        if not self.on_host:
+            return jnp.concatenate(chunks)
+        first, size = chunks[0], len(chunks) * chunks[0].nbytes
+        memory = np.empty(size + ALIGNMENT, np.uint8)
+        out = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(first.dtype)
+        return np.concatenate(chunks, out=out.reshape(len(chunks) * len(first), *first.shape[1:]))
 
     def size(self, row: RowSize, count: int) -> int:
         """The rows in a chunk, for a batch of `count`."""

@@ -52,6 +52,7 @@ def test_gradients_and_bad_rows_under_jit():
         ([0, 1, np.inf], [1, 1], "edges"),
         ([0, 1, 2], [1, -1], "masses"),
         ([0, 1, 2], [0, 0], "masses"),
+        ([0, 1, 2], np.ma.masked_equal([1, 9], 9), "masses"),
     ],
 )
 def test_bad_arguments(edges, masses, name):

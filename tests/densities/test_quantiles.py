@@ -95,9 +95,9 @@ def test_a_location_far_from_zero():
 
 
 def test_a_new_batch_shape_compiles_nothing():
-    qj.QuantileDensity(U, np.tile(NORMAL, (2, 1)))
+    qj.hdr(qj.QuantileDensity(U, np.tile(NORMAL, (2, 1))), 0.1)
     with compilations() as names:
-        qj.QuantileDensity(U, np.tile(NORMAL, (7, 41, 1)))
+        qj.hdr(qj.QuantileDensity(U, np.tile(NORMAL, (7, 41, 1))), 0.1)
     assert not names
 
 
@@ -138,6 +138,8 @@ def test_members_and_calibration():
         ([0.1, 0.9], [1, 2, 3], "levels"),
         ([0.5], [1], "levels"),
         ([0.1, 0.9], [1, np.inf], "values"),
+        ([0.1, 0.9], ["a", "b"], "values"),
+        ([0.1, 0.9], np.ma.masked_equal([1, 9], 9), "values"),
     ],
 )
 def test_bad_arguments(levels, values, name):

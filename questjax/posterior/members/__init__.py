@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from numpyro.distributions import Distribution
 
-from questjax.densities.ensemble import predictive
+from questjax.densities.ensemble import Ensemble, predictive
 from questjax.posterior.draws import check_params, count, open_posterior
 from questjax.posterior.members.ancestors import find_ancestors, trace_function
 from questjax.posterior.members.outcomes import outcome, without_censoring
@@ -26,7 +26,7 @@ def posterior_members(
     key: Array | None = None,
     components: int = COMPONENTS,
     joint: bool | None = None,
-) -> Distribution:
+) -> Distribution | Ensemble:
     """The distribution of `site` under each draw, with the draws on a new last batch axis.
 
     `model_args` and `model_kwargs` hold the new inputs. `draws` maps each latent site to an array
@@ -68,6 +68,4 @@ def posterior_members(
     else:
         arrays = layout.noise_free_arrays(draws, sites.batch_size)
         members = layout.stack(nan_unless(stackable, arrays), (count(draws),))
-    if posterior.weights is not None:
-        raise ValueError("draws carry weights: resample the draws by them")
-    return members
+    return members if posterior.weights is None else Ensemble(members, posterior.weights)

@@ -196,6 +196,15 @@ def test_labelled_draws_are_read_by_their_labels(held):
     assert_allclose(members.mean, weights.reshape(4, 2).T + log_w.ravel())
 
 
+@pytest.mark.quick
+def test_weights_that_the_draws_carry_weigh_the_members():
+    weights = np.arange(1.0, 7)
+    frame = pd.DataFrame(DRAWS | {".log_weight": np.log(weights), ".chain": 1, ".draw": weights})
+    members = qj.posterior_members(regression, frame[::-1], site="y", model_args=(X,))
+    slope = np.average(DRAWS["slope"], weights=weights)
+    assert_allclose(qj.predictive(members).mean, slope * X, rtol=1e-5)
+
+
 def test_under_jit():
     mean = jax.jit(lambda x, d: qj.posterior_members(regression, d, site="y", model_args=(x,)).mean)
     assert_allclose(mean(X, DRAWS), np.outer(X, DRAWS["slope"]))
