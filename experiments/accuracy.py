@@ -30,6 +30,12 @@ def between(law: Any, low: float, high: float) -> Callable[[np.ndarray], np.ndar
     return lambda u: law.ppf(law.cdf(low) + u * (law.cdf(high) - law.cdf(low)))
 
 
+def beside_atom(law: Any, gate: float) -> tuple[np.ndarray, np.ndarray]:
+    """The widths and masses of slices of `law`, and of an atom that holds `gate`."""
+    ends = special.expit(np.linspace(-16, 16, 40_001))
+    return np.r_[0, np.diff(law.ppf(ends))], np.r_[gate, (1 - gate) * np.diff(ends)]
+
+
 def inflated(gate: float, rate: float, hurdle: bool) -> np.ndarray:
     masses = stats.poisson.pmf(COUNTS, rate) * ((COUNTS > 0) | (not hurdle))
     return gate * (COUNTS == 0) + (1 - gate) * masses / masses.sum()
@@ -256,8 +262,14 @@ FAMILIES: dict[str, Family] = {
         lambda: dist.discrete.ZeroInflatedProbs(dist.Poisson(A), 0.3),
         lambda a: inflated(0.3, a, False),
     ),
-    "HurdleGamma": (lambda: dist.HurdleGamma(0.3, A, 1.0), lambda a: None),
-    "HurdleLogNormal": (lambda: dist.HurdleLogNormal(0.3, 0.0, A), lambda a: None),
+    "HurdleGamma": (
+        lambda: dist.HurdleGamma(0.05, A, 1.0),
+        lambda a: beside_atom(stats.gamma(a), 0.05),
+    ),
+    "HurdleLogNormal": (
+        lambda: dist.HurdleLogNormal(0.05, 0.0, A / 4),
+        lambda a: beside_atom(stats.lognorm(a / 4), 0.05),
+    ),
     "ImproperUniform": (lambda: dist.ImproperUniform(constraints.real, (), ()), lambda a: None),
     "IntervalCensoredDistribution": (
         lambda: dist.IntervalCensoredDistribution(dist.Normal(), True, False),

@@ -7,7 +7,6 @@ import resource
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, Literal, get_args
 
@@ -19,18 +18,18 @@ from jax import Array
 from scipy import stats
 
 import questjax as qj
-from questjax.cells import integrand, kinds
 from questjax.data import synthetic
 from questjax.models import Experts
-from questjax.regions import queries
-from questjax.runtime import batching, fusion
 
 from common.benchmark_families import planes, posteriors
 from common.benchmark_timing import ALPHA, ALPHAS, beside, report, sorted_volumes, timed
+from common.benchmark_transforms import transforms
 from common.benchmark_waiting import waiting
 from common.exits import plain_errors
 
-Part = Literal["waiting", "measures", "posteriors", "planes", "draws", "experts", "scaling"]
+Part = Literal[
+    "waiting", "measures", "transforms", "posteriors", "planes", "draws", "experts", "scaling"
+]
 
 
 def fitted_bimodal() -> tuple[Any, Array, Array]:
@@ -39,16 +38,11 @@ def fitted_bimodal() -> tuple[Any, Array, Array]:
     return Experts().fit(jax.random.key(1), features, y), features, y
 
 
-def conditionals(rows: int, members: int = 10, components: int = 3) -> tuple[Any, Any]:
-    """The fitted ensemble and its truth. More members or components are jittered copies."""
+def conditionals(rows: int) -> tuple[Any, Any]:
+    """The fitted ensemble and its truth."""
     x = jnp.linspace(-2, 2, rows)
-    found = fitted_bimodal()[0].members(synthetic.expert_features(x))
-    weights, loc, scale = (
-        jnp.tile(a, (members // 10, components // 3))
-        for a in (found.weights, found.loc, found.scale)
-    )
-    jitter = 0.02 * np.random.default_rng(0).normal(size=loc.shape[1:]) * (loc[0].size > 30)
-    return qj.GaussianMixture(weights, loc + jitter, scale), synthetic.conditional("bimodal", x)
+    members = fitted_bimodal()[0].members(synthetic.expert_features(x))
+    return members, synthetic.conditional("bimodal", x)
 
 
 def numpy_measures(members: np.ndarray, truth: np.ndarray) -> list[Any]:
@@ -76,33 +70,6 @@ def numpy_measures(members: np.ndarray, truth: np.ndarray) -> list[Any]:
     return [curves[:, 0], np.trapezoid(curves[:, 1:], ALPHAS[1:]), baselines]
 
 
-def evaluation_floor(*densities: qj.GaussianMixture) -> float:
-    """The time to evaluate each density at both ends and the middle of its own cells."""
-
-    def nodes_of(rows: batching.Rows, p: qj.GaussianMixture) -> Array:
-        found = kinds.partition(p, rows, queries.accuracy(rows, 0.5, jnp.full(1, ALPHA)))
-        cells = jax.tree.map(lambda a: a[:128], found.stack.entries)
-        ends = jnp.stack([cells.left, cells.left + cells.width / 2])
-        return jnp.where(cells.width > 0, found.origin + ends, 0).T
-
-    def values_at(rows: batching.Rows, p: qj.GaussianMixture, y: Array) -> Array:
-        log_density = integrand.log_density_of(p, rows, jnp.zeros(rows.shape))
-        return fusion.fused(lambda: jax.lax.map(log_density, y.transpose(1, 2, 0))).T
-
-    def over(kernel: Callable[..., Array]) -> Callable[..., Array]:
-        return jax.jit(
-            lambda p, *rest: queries.map_densities(kernel, p.batch_shape, p, *rest, chunk=64)
-        )
-
-    seconds = 0.0
-    for p in densities:
-        nodes = np.asarray(over(nodes_of)(p))
-        used = jnp.asarray(nodes[:, : round(nodes.any(-1).sum(1).mean())])
-        run = functools.partial(over(values_at), p, used)
-        seconds += timed(run)[0]
-    return seconds
-
-
 def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
     members, truth = conditionals(rows)
     arrays = [
@@ -118,16 +85,8 @@ def measures(rows: int = 10_000, slow_rows: int = 200) -> None:
         apart = np.abs(np.array(ours.local).T[:: rows // slow_rows] / [r[0] for r in theirs] - 1)
         note = f"{beside('NumPy', slow, fast / rows, compiling)}; agree to {apart.max():.1%}"
         report(f"Twelve measures, {name}", fast / rows, compiling, note)
-    one = jax.jit(lambda *both: qj.uncertainty(*both).local.aleatoric)
-    for name, work in [
-        ("Local aleatoric alone", lambda: one(members, truth)),
-        ("Twelve measures with no truth", lambda: qj.uncertainty(members)),
-    ]:
-        fast, compiling, _ = timed(work, 1)
-        report(name, fast / rows, compiling)
-    report(
-        "Floor: both densities at our nodes", evaluation_floor(qj.predictive(members), truth) / rows
-    )
+    fast, compiling, _ = timed(lambda: qj.uncertainty(members), 1)
+    report("Twelve measures with no truth", fast / rows, compiling)
 
 
 def draws(rows: int = 4000, slow_rows: int = 200) -> None:
@@ -176,38 +135,23 @@ def experts() -> None:
     report("Ensemble by EM, `Experts`", fast, compiling, note)
 
 
-def cost(
-    rows: int, members: int, components: int, alphas: int, gradient: bool
-) -> tuple[float, ...]:
-    """The time, the time to compile and the peak memory of one case, in a process of its own."""
-    ensemble, truth = conditionals(rows, members, components)
-    alpha = np.linspace(0.1, 0.9, alphas)
-
-    def loss(ensemble: qj.GaussianMixture, truth: qj.GaussianMixture) -> Array:
-        return qj.uncertainty(ensemble, truth).local.total.sum()
-
-    run = jax.jit(jax.grad(loss) if gradient else lambda *both: qj.uncertainty(*both, alpha=alpha))
+def cost(rows: int) -> tuple[float, ...]:
+    """The time, the time to compile and the peak memory of a batch, in a process of its own."""
+    (ensemble, truth), run = conditionals(rows), jax.jit(qj.uncertainty)
     start = time.perf_counter()
     ready = run.lower(ensemble, truth).compile()
     compiling = time.perf_counter() - start
-    seconds = timed(lambda: ready(ensemble, truth), 1 if rows > 10_000 else 3)[0]
+    seconds = timed(lambda: ready(ensemble, truth), 1)[0]
     return seconds, compiling, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def scaling() -> None:
-    cases = {
-        f"{rows:,} conditionals": (rows, 10, 3, 1, False) for rows in (10**3, 10**4, 10**5, 10**6)
-    }
-    cases["10,000 conditionals, 100 members"] = (10_000, 100, 3, 1, False)
-    cases["10,000 conditionals, 30 components"] = (10_000, 10, 30, 1, False)
-    cases["10,000 conditionals, 10 α"] = (10_000, 10, 3, 10, False)
-    cases["10,000 conditionals, gradient of the local total"] = (10_000, 10, 3, 1, True)
     # A spawned process would inherit this one's peak memory.
     context = multiprocessing.get_context("forkserver")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for name, case in cases.items():
-            seconds, compiling, memory = pool.submit(cost, *case).result()
-            report(name, seconds, compiling, f"peak memory {memory:.2f} GB")
+        for rows in 10**5, 10**6:
+            seconds, compiling, memory = pool.submit(cost, rows).result()
+            report(f"{rows:,} conditionals", seconds, compiling, f"peak memory {memory:.2f} GB")
 
 
 def main(parts: tuple[Part, ...] = get_args(Part)) -> None:
@@ -217,7 +161,7 @@ def main(parts: tuple[Part, ...] = get_args(Part)) -> None:
         parts: Which comparisons to make.
     """
     print("| What | Time | Compiling | |\n|---|--:|--:|---|", flush=True)
-    known = waiting, measures, posteriors, planes, draws, experts, scaling
+    known = waiting, measures, transforms, posteriors, planes, draws, experts, scaling
     for part in (part for part in known if part.__name__ in parts):
         # Each part starts with no programs, on disk or in memory, so that all of its own count.
         with (

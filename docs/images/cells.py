@@ -10,7 +10,7 @@ import questjax as qj
 from questjax import plot
 from questjax.cells import kinds
 from questjax.regions import queries, volumes
-from questjax.runtime.batching import Rows
+from questjax.runtime import Rows
 
 ALPHA, ROWS = 0.2, Rows((), np.dtype("float32"))
 

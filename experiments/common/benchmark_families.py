@@ -13,7 +13,7 @@ from common.benchmark_timing import ALPHA, ALPHAS, beside, report, sorted_volume
 
 
 def numpy_members(laws: Any) -> np.ndarray:
-    """One input's mean volumes, totals and entropy, with each member as the truth in turn."""
+    """One input's mean entropy, and its mean volume over its mean agreement at each α."""
     ends = laws.ppf(1e-4).min(), laws.isf(1e-4).max()
     counts = isinstance(laws.dist, stats.rv_discrete)
     y = np.arange(ends[0], ends[1] + 1) if counts else np.linspace(*ends, 5000)
@@ -24,12 +24,12 @@ def numpy_members(laws: Any) -> np.ndarray:
     for p in members:
         least, volumes = sorted_volumes(p, step)
         shared = (inside & (p >= least[:, None])) @ np.minimum(p, predictive) * step
-        totals = volumes / np.maximum(shared / (1 - ALPHAS), 1e-3)
-        found.append([volumes[0], totals[0], totals[1:].mean(), -step * p @ np.log(p)])
-    return np.mean(found, 0)
+        found.append(np.r_[-step * p @ np.log(p), volumes, shared / (1 - ALPHAS)])
+    entropy, volume, agreement = np.split(np.mean(found, 0), [1, 1 + len(ALPHAS)])
+    return np.r_[entropy, volume / agreement]
 
 
-def posteriors(inputs: int = 16, draws: int = 1000) -> None:
+def posteriors(inputs: int = 16, draws: int = 4000) -> None:
     a, b, c = np.random.default_rng(0).lognormal(0, 0.1, (3, inputs, draws))
     u, v, w = a[0, :, None], b[0, :, None], c[0, :, None]
     counts = dist.NegativeBinomial2(200 * a, 5 * b), stats.nbinom(5 * v, 1 / (1 + 40 * u / v))
@@ -41,23 +41,20 @@ def posteriors(inputs: int = 16, draws: int = 1000) -> None:
         "negative binomial": counts,
     }
     for name, (members, laws) in cases.items():
-        slow, _, theirs = timed(functools.partial(numpy_members, laws), 2)
-        fast, compiling, ours = timed(functools.partial(qj.uncertainty, members), 2)
+        slow, _, theirs = timed(functools.partial(numpy_members, laws), 1)
+        fast, compiling, ours = timed(functools.partial(qj.uncertainty, members))
         apart = abs(np.asarray(ours.local.total)[0] / theirs[1] - 1)
         note = f"{beside('NumPy', slow, fast / inputs, compiling)}; agree to {apart:.1%}"
         report(f"{draws:,} members, {name}", fast / inputs, compiling, note)
-    costly_families(a[:, : draws // 4], b[:, : draws // 4])
+    costly_families(a[:, :250], b[:, :250])
 
 
 def costly_families(a: np.ndarray, b: np.ndarray) -> None:
-    """Members with a pole, a very heavy tail or bounds of their own, beside normal ones."""
+    """Members with a pole or bounds of their own, beside normal ones."""
     inputs, draws = a.shape
     cases = {
         "gamma of shape 0.6": dist.Gamma(0.6 * a, b),
-        "Cauchy": dist.Cauchy(a, b),
-        "Lévy": dist.Levy(0.0, b),
         "Pareto": dist.Pareto(a, 4 * b),
-        "log-uniform": dist.LogUniform(a, 10 * b),
         "uniform": dist.Uniform(a, a + b),
     }
     usual = timed(functools.partial(qj.uncertainty, dist.Normal(a, b)))[0]

@@ -12,13 +12,14 @@ ALPHAS = np.r_[ALPHA, np.linspace(0.01, 0.99, 30)]
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
-    """The best time of `repeats` calls, what a first call took beyond that, and its result."""
+    """The median time of `repeats` calls, what a first call took beyond that, and its result."""
     times = []
     for _ in range(repeats + 1):
         start = time.perf_counter()
         result = jax.block_until_ready(work())
         times.append(time.perf_counter() - start)
-    return min(times[1:]), max(times[0] - min(times[1:]), 0), result
+    usual = float(np.median(times[1:]))
+    return usual, max(times[0] - usual, 0), result
 
 
 def report(what: str, seconds: float, compiling: float | None = None, note: str = "") -> None:

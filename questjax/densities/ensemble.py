@@ -188,7 +188,6 @@ def _listed(members: Sequence[Any]) -> Distribution:
     return _kept_precise(each, lambda each: _stacked(each, shape=shape))
 
 
-@interpreted("shape")
 def _stacked(members: list[Distribution], *, shape: Shape) -> Distribution:
     """One distribution with the members on a last batch axis.
 
@@ -203,14 +202,11 @@ def _stacked(members: list[Distribution], *, shape: Shape) -> Distribution:
             kind = jax.tree.structure(p), *(a.shape[len(shape) :] for a in jax.tree.leaves(p))
         families.setdefault(kind, {})[index] = p
 
-    def stack(*arrays: Array) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(*arrays), len(shape))
-
     def whole(family: dict[int, Any]) -> Distribution:
         if isinstance(first := next(iter(family.values())), Distribution):
             return Moved(first, (1, *shape), 0, len(shape))
-        slots = jax.tree.map(stack, *(family.get(i, first) for i in range(len(members))))
-        return structure.relabelled(trees.unpacked(slots), (*shape, len(members)))
+        slots = _stack([family.get(i, first) for i in range(len(members))], axis=len(shape))
+        return structure.relabelled(slots, (*shape, len(members)))
 
     stacks = list(map(whole, families.values()))
     if len(stacks) == 1:
@@ -219,5 +215,12 @@ def _stacked(members: list[Distribution], *, shape: Shape) -> Distribution:
     support = Mixture(stacks[0]).support
     if members[0].event_shape and any(p.support is not support for p in members):
         support = constraints.real_vector
-    choice = dist.CategoricalProbs(jnp.asarray(own, dtype), validate_args=False)
+    choice = dist.CategoricalProbs(np.asarray(own, dtype), validate_args=False)
     return dist.MixtureGeneral(choice, stacks, support=support, validate_args=False)
+
+
+@interpreted("axis")
+def _stack(packed: list[Any], *, axis: int) -> Distribution:
+    return trees.unpacked(
+        jax.tree.map(lambda *a: jnp.stack(jnp.broadcast_arrays(*a), axis), *packed)
+    )

@@ -8,6 +8,7 @@
 A is bounded, so a fixed rule of quadrature gives Ā, and the predictive's regions serve all members.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -62,7 +63,10 @@ def measures(
     """Those that `settings` wants. `points` describe the members, if they are to be thinned."""
     q: Any = None
     wants, entropy = settings.wants, None
-    accuracy = queries.accuracy(rows, settings.coarse, alpha)
+    gauss, even = _gauss(settings.resolution, rows.dtype), _even(settings.resolution, rows.dtype)
+    first = min(gauss.nodes[0], even.nodes[0] if structure.is_discrete(members) else 1)
+    # Cells reach a tenth of the least α that they are made for.
+    accuracy = queries.accuracy(rows, settings.coarse, alpha, also=8 * float(first))
     accuracy = accuracy._replace(moment=1.0, ranked=points is None)
     if wants("local.total", "integrated.total", "entropy.epistemic", "entropy.total"):
         q = kinds.partition(predictive := mixtures.padded(members, rows), rows, accuracy)
@@ -87,12 +91,11 @@ def measures(
         is_rough = _is_rough(sample, each, found, entropy, rule)
         return when(is_rough, lambda: _chosen(is_rough, of_all(), found), lambda: found)
 
-    rule = _gauss(settings.resolution, rows.dtype) if wants("integrated.total") else None
+    rule = gauss if wants("integrated.total") else None
     found = means(rule, alpha if wants("local.aleatoric", "local.total") else None)
     agreement = None if rule is None else _mean_agreement(found, rule)
     if rule is not None and structure.is_discrete(members):
-        are_few, even = _are_few(found.area), _even(settings.resolution, rows.dtype)
-        smooth = agreement
+        are_few, smooth = _are_few(found.area), agreement
         agreement = when(
             are_few,
             lambda: _chosen(are_few, _mean_agreement(means(even, None), even), smooth),
@@ -207,6 +210,7 @@ def _mean_agreement(found: Means, rule: Rule) -> Array:
     return agreement[..., 0] + lost / jnp.where(found.area > 0, found.area, 1)
 
 
+@functools.cache
 def _gauss(resolution: float, dtype: Any) -> Rule:
     nodes, weights = leggauss(math.ceil(NODES * max(resolution, 1)))
     return Rule(((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype))

@@ -115,16 +115,18 @@ def ask(
     return over_densities(work, shape, p, for_all_rows(key, shape), *args, size=size)
 
 
-def accuracy(rows: Rows, resolution: float, alpha: Any = None) -> Accuracy:
-    """For any α, or only for those of shape (*rows, *questions)."""
-    least = np.zeros(rows.shape, rows.dtype) if alpha is None else _least(alpha, shape=rows.shape)
+def accuracy(rows: Rows, resolution: float, alpha: Any = None, also: float = 1.0) -> Accuracy:
+    """For any α, or only for those of shape (*rows, *questions) and for one more."""
+    least = (
+        np.zeros(rows.shape, rows.dtype) if alpha is None else _least(alpha, also, shape=rows.shape)
+    )
     return Accuracy(float(resolution), least)
 
 
 @interpreted("shape")
-def _least(alpha: Array, *, shape: Shape) -> Array:
+def _least(alpha: Array, also: float, *, shape: Shape) -> Array:
     least = jnp.where(alpha > 0, alpha, 1).min(tuple(range(len(shape), alpha.ndim)), initial=1)
-    return jnp.broadcast_to(jax.lax.stop_gradient(least), shape)
+    return jnp.broadcast_to(jax.lax.stop_gradient(jnp.minimum(least, also)), shape)
 
 
 def for_all_rows(value: Any, shape: Shape) -> Any:

@@ -30,7 +30,7 @@ KNOTS = 96
 # A new knot keeps this share of its bracket's levels from either end.
 INSET = 1 / 64
 # Towards α = 0 a volume grows like α^(−γ). From about γ = 1 up, its integral is infinite.
-DIVERGENT = 0.995
+DIVERGENT, STEADY = 0.995, 0.99
 # The error that extrapolating a heavy tail may leave in an integral.
 TAIL_TOLERANCE = 2e-3
 # Its power is measured twice, each time over this ratio of α.
@@ -171,7 +171,9 @@ def _area(
         * (1 - jnp.divide(trim, first.alpha) ** (1 - powers))
         / (1 - powers)
     )
-    tails = jnp.where((trim == 0) & (powers > DIVERGENT), jnp.inf, tails)
+    # A power that is still falling, as a wide lognormal's is, may yet converge.
+    limit = jnp.where(powers[0] > STEADY * powers[1], jnp.inf, jnp.nan)
+    tails = jnp.where((trim == 0) & (powers > DIVERGENT), limit, tails)
     near, far = beyond[0] + jnp.where(trim < first.alpha, tails, 0)
     return Area(knots, beyond, jnp.where(jnp.isclose(near, far, TAIL_TOLERANCE, 0), near, jnp.nan))
 

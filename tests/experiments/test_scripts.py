@@ -52,8 +52,7 @@ def private_names(source):
 
 
 def test_the_scripts_use_public_names_only():
-    # The benchmark also times parts of the engine.
-    scripts = [path for path in FOLDER.rglob("*.py") if not path.name.startswith("benchmark")]
+    scripts = list(FOLDER.rglob("*.py"))
     found = {path.name: private_names(path.read_text(encoding="utf-8")) for path in scripts}
     assert {script: names for script, names in found.items() if names} == {}
     source = "from questjax.data import synthetic\nsynthetic.PEAK_SCALE"

@@ -29,7 +29,7 @@ CASES = {
     Cause.TOO_NARROW: (lambda: qj.GaussianMixture(1, jnp.array([0, 1e7]), 1e-2), 0.1),
     Cause.MISSING_MASS: (lambda: scaled(0.9), 0.1),
     Cause.EXCESS_MASS: (lambda: scaled(1.1), 0.1),
-    Cause.TOO_FEW_POINTS: (lambda: dist.StudentT(0.05 * np.ones(3)).to_event(1), 0.1),
+    Cause.TOO_FEW_POINTS: (lambda: dist.StudentT(0.5 * np.ones(3)).to_event(1), 0.1),
     Cause.ALPHA_OUT_OF_RANGE: (lambda: dist.Normal(0.0, 1.0), 1e-12),
     Cause.UNSETTLED_TAIL: (lambda: dist.LogNormal(0.0, 7.0), None),
     Cause.OVERFLOW: (lambda: dist.Normal(np.zeros(40), 100.0).to_event(1), 0.1),

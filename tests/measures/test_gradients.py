@@ -278,7 +278,7 @@ def test_moving_bounds_of_several_densities_in_the_plane_are_refused(measure, tr
 
 
 def test_positive_vectors_scale_as_their_units_say():
-    """Their bounds are fixed, so they have a derivative. Their lattices reach far into thin tails."""
+    """Their bounds are fixed, so they have a derivative. Their lattices reach into thin tails."""
 
     def logs(unit):
         p = dist.TruncatedNormal(0.0, unit * np.ones(2), low=0.0).to_event(1)

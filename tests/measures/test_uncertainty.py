@@ -139,7 +139,7 @@ def test_theta_has_only_the_members_freedom():
     area = reference.kernel_volumes(np.c_[t, t**2 / 4], 0.1)
     length = reference.kernel_volumes(t[:, None], 0.1)
     got = epistemic(dist.Normal(*np.swapaxes(rows, 0, 1)))
-    assert_allclose(got, [length, length, length, area, length, (0, 0)], rtol=3e-3)
+    assert_allclose(got, [length, length, length, area, length, (0, 0)], rtol=2e-3)
 
 
 def stretched(p, scale):

@@ -38,13 +38,16 @@ def test_skewed_members_with_their_entropies_and_variances():
     wanted = [reference.without_truth(laws, alpha=alpha) for alpha in (0.1, 0.6)]
     assert_allclose(got.local.total, np.array(wanted)[:, 0], rtol=2e-3)
     assert_allclose(got.integrated.total, wanted[0][1], rtol=5e-3)
+    alone = qj.uncertainty(dist.Gamma(shape, rate), alpha=0.6).integrated.total
+    assert_allclose(alone, wanted[0][1], rtol=5e-3)
     entropies = np.mean([p.entropy() for p in laws]), reference.entropy(reference.Reference(*laws))
     assert_allclose(got.entropy[::2], entropies, atol=5e-4)
     assert_allclose(got.variance[:2], [np.mean(shape / rate**2), np.var(shape / rate)], rtol=1e-5)
 
 
 def test_counts_with_high_steps_and_with_low_ones():
-    rates = np.array([[0.4], [3], [25], [150], [900]]) ** np.array([1, 1.011, 0.987, 1.023, 0.97])
+    """A whole rate would tie two values, which the reference does not allow for."""
+    rates = np.array([[0.4], [3.3], [25.3], [150.3], [900.3]]) ** np.array([1, 1.011, 0.987, 1.023, 0.97])
     masses = stats.poisson.pmf(np.arange(1300), rates[..., None])
     wanted = list(map(reference.without_truth_of_masses, masses))
     assert_allclose(totals(dist.Poisson(rates)), wanted, rtol=8e-3)
