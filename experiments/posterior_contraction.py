@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import tyro
 from jax import Array
 from matplotlib.figure import Figure
@@ -21,10 +22,9 @@ from scipy import optimize, special, stats
 from tqdm import tqdm
 
 import questjax as qj
-from questjax import plot
+from questjax import plot, runs
 
 from common.exits import plain_errors
-from common.runs import write_csv, write_png
 
 TRUE_WEIGHTS, TRUE_NOISE = np.array([0.5, -1.0]), 0.5
 # The constant and the input at which the members are measured.
@@ -142,9 +142,9 @@ def main(
 
     table = {name: np.array([result[name] for result in results]) for name in results[0]}
     out.mkdir(parents=True, exist_ok=True)
-    write_csv(out / "contraction.csv", [table, *zip(*table.values(), strict=True)])
+    runs.save(out / "contraction.csv", pd.DataFrame(table))
     figure = draw(table, alpha)
-    write_png(out / "contraction.png", figure)
+    runs.save(out / "contraction.png", figure)
     plt.close(figure)
     for name, column in table.items():
         print(f"{name:<24}", *(f"{value:10.5g}" for value in column))

@@ -9,13 +9,13 @@ import tyro
 from tqdm import tqdm
 
 import questjax as qj
+from questjax import runs
 from questjax.data import synthetic
 from questjax.models import Experts
 from questjax.tasks import selective
 
 from common.exits import plain_errors
-from common.runs import mean_and_error
-from common.splits import fit_split
+from common.splits import synthetic_split
 
 
 def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.ndarray) -> np.ndarray:
@@ -28,13 +28,13 @@ def expected_loss(basis: np.ndarray, y: np.ndarray, at: np.ndarray, mode: np.nda
 
 def areas(seed: int) -> dict[str, float]:
     """Each score's AURC, on the data and the fit that selective prediction has for this seed."""
-    train, test, fitted = fit_split(seed, "bimodal", "experts", Experts())
-    members = fitted.members(test.inputs)
+    key, train, test = synthetic_split(seed, "bimodal", "experts")
+    members = Experts().fit(key, *train).members(test.x)
     mode, found = np.asarray(qj.mode(qj.predictive(members))), qj.uncertainty(members)
-    loss = selective.mode_loss(synthetic.conditional("bimodal", test.x), mode)
+    loss = selective.mode_loss(synthetic.conditional("bimodal", test.x[:, 0]), mode)
 
-    basis, at = (np.c_[np.ones(len(rows.x)), rows.inputs] for rows in (train, test))
-    upper = train.y > np.sin(np.pi * train.x)
+    basis, at = (np.c_[np.ones(len(rows.x)), rows.x] for rows in (train, test))
+    upper = train.y > np.sin(np.pi * train.x[:, 0])
     ideal = np.min([expected_loss(basis[b], train.y[b], at, mode) for b in (upper, ~upper)], 0)
     scores = {
         "variance": found.variance.total,
@@ -54,11 +54,10 @@ def main(seeds: int = 20, first_seed: int = 0) -> None:
     """
     if seeds < 1 or first_seed < 0:
         raise ValueError("--seeds must be at least 1, and --first-seed at least 0")
-    runs = [areas(first_seed + i) for i in tqdm(range(seeds), unit="seed")]
-    table = {name: mean_and_error(np.array([run[name] for run in runs])) for name in runs[0]}
-    best = min(table["variance"][0], table["entropy"][0])
-    for name, (mean, error) in table.items():
-        print(f"{name:12} {mean:.4f} ± {error:.4f}  {mean / best:.2f} of the better baseline")
+    found = [areas(first_seed + i) for i in tqdm(range(seeds), unit="seed")]
+    table = runs.summarise({name: [each[name] for each in found] for name in found[0]})
+    table["over_better_baseline"] = table["mean"] / table["mean"][:2].min()
+    print(table.to_string(index=False, float_format="{:.3g}".format))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,10 @@ import tyro
 from matplotlib.figure import Figure
 
 import questjax as qj
-from questjax import plot
+from questjax import plot, runs
 from questjax.estimator import RegionRegressor
 
 from common.exits import plain_errors
-from common.runs import write_png
 
 Name = Literal["geyser", "quakes"]
 DPI = 130
@@ -86,7 +85,7 @@ def main(out: Path, only: tuple[Name, ...] = ()) -> None:
     """
     out.mkdir(parents=True, exist_ok=True)
     for name in only or FIGURES:
-        write_png(out / f"{name}.png", FIGURES[name]())
+        runs.save(out / f"{name}.png", FIGURES[name]())
         print(out / f"{name}.png")
 
 

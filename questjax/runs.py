@@ -6,7 +6,6 @@
 import contextlib
 import itertools
 import json
-import numbers
 import os
 import platform
 import warnings
@@ -110,7 +109,8 @@ class Run:
                     file.write(_seed_file(folder, seed).read_bytes())
         finished = _finished(self.out)
         for seed in progress([s for s in seeds[self.job :: self.jobs] if s not in finished]):
-            arrays = _checked(compute(seed)) | {RECORD: json.dumps({**record, "seed": seed})}
+            arrays = _checked(compute(seed))
+            arrays[RECORD] = json.dumps({**record, "seed": seed})
             with _durable(_seed_file(self.out, seed)) as file:
                 np.savez(file, **arrays)
 
@@ -227,17 +227,19 @@ def draw(
 
 def save(path: str | os.PathLike[str], result: "DataFrame | Figure") -> None:
     """Write a table as CSV, or a figure as its suffix says. No reader ever meets half of it."""
-    if hasattr(result, "savefig"):
+    from matplotlib.figure import Figure
+
+    from questjax.data.tables import write_table
+
+    if isinstance(result, Figure):
         with replacing(path) as draft:
             result.savefig(draft)
     else:
-        from questjax.data.tables import write_table
-
         write_table(result.astype(object).where(result.notna(), "nan"), path)
 
 
 def _require_whole(name: str, value: Any, least: int, most: int) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= value <= most:
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
 
 

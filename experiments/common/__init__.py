@@ -1,1 +1,1 @@
-"""What the scripts share: run folders, the models by name, and how a script ends."""
+"""What the scripts share: models and tables by name, baselines, and how a script ends."""

@@ -1,19 +1,23 @@
-"""For active learning: the batch rule in three forms, to show what each part gives, and a plot."""
+"""For active learning: the proper scores, the batch rule in three forms, and a table of curves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 from jax import Array
-from matplotlib.figure import Figure
 from numpyro.distributions import Distribution
 
-from questjax import plot
-from questjax.tasks.active import next_batch
+import questjax as qj
+from questjax import runs
+from questjax.tasks.active import LearningCurve, Score, next_batch
 
-from common.runs import mean_and_error
+from common.setups import Results
 
-# Learning curves, with the seeds on the first axis, named `data set/label`.
-Results = dict[str, np.ndarray]
+
+def proper(rule: Literal["crps", "quadratic"]) -> Score:
+    return lambda members: qj.score_uncertainty(members, rule).epistemic
 
 
 def by_inputs(
@@ -37,16 +41,28 @@ RULES: dict = {
 }
 
 
-def draw(results: Results, datasets: list[str], labels: Iterable[str]) -> Figure:
-    figure = Figure(figsize=(3.5 * len(datasets) + 2, 3.6), layout="constrained")
-    for name, ax in zip(datasets, figure.subplots(1, len(datasets), squeeze=False)[0], strict=True):
-        means, errors = {}, {}
-        for label in labels:
-            means[label], errors[label] = mean_and_error(results[f"{name}/{label}"])
-        labelled = results[f"{name}/labelled"][0]
-        plot.curves(
-            labelled, means, errors, xlabel="labels", ylabel="mode error", title=name, ax=ax
+def stored(curves: Mapping[str, LearningCurve]) -> dict[str, np.ndarray]:
+    """What a seed keeps of its curves."""
+    errors = {label: curve.mode_error for label, curve in curves.items()}
+    return errors | {"labelled": curves["random"].labelled}
+
+
+def chosen(results: Results, datasets: Iterable[str], labels: Iterable[str]) -> Results:
+    """Those of the curves that the run has."""
+    names = [f"{dataset}/{label}" for dataset in datasets for label in labels]
+    return {name: results[name] for name in names if name in results}
+
+
+def curve_table(results: Results, datasets: list[str], labels: Iterable[str]) -> pd.DataFrame:
+    tables = []
+    for name in datasets:
+        along = {"labelled": results[f"{name}/labelled"][0].tolist()}
+        tables.append(
+            runs.summarise(chosen(results, [name], labels), "dataset/measure", along=along)
         )
-        ax.legend().remove()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
+    return pd.concat(tables)
+
+
+def save_curves(path: Path, results: Results, datasets: list[str], labels: Iterable[str]) -> None:
+    table = curve_table(results, datasets, labels)
+    runs.save(path, runs.draw(table, x="labelled", panels="dataset", label="mode error"))

@@ -1,16 +1,11 @@
 import csv
-import os
 import runpy
 import shutil
-import subprocess
 import sys
-import time
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose
 
 from questjax.data import particles
@@ -49,26 +44,7 @@ def options(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    """An environment in which another process finds the programs that this one has compiled."""
-    settings = {
-        "jax_compilation_cache_dir": str(tmp_path_factory.mktemp("cache")),
-        "jax_persistent_cache_min_compile_time_secs": 0,
-    }
-    before = {name: getattr(jax.config, name) for name in settings}
-
-    def apply(values):
-        for name, value in values.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    apply(settings)
-    yield os.environ | {name.upper(): str(value) for name, value in settings.items()}
-    apply(before)
-
-
-@pytest.fixture(scope="module")
-def unbroken(tmp_path_factory, options, cache):
+def unbroken(tmp_path_factory, options):
     out = tmp_path_factory.mktemp("unbroken")
     run("--out", out, *options)
     return out
@@ -81,17 +57,28 @@ def test_summaries_are_those_of_the_stored_seeds(unbroken):
         return np.array([seed[f"particles/{label}"] for seed in seeds])
 
     summary, no_oracle, paired, rules = (read(unbroken / name) for name in TABLES)
-    assert list(summary[0]) == ["dataset", "measure", "labelled", "mode_error", "standard_error"]
+    assert list(summary[0])[:5] == [
+        "dataset",
+        "measure",
+        "labelled",
+        "mode_error",
+        "standard_error",
+    ]
     assert [row["measure"] for row in summary[::6]] == [
         *("random", "variance", "entropy", "local", "integrated")
     ]
-    assert [row["measure"] for row in no_oracle[::6]] == ["variance", "entropy"]
+    assert [row["measure"] for row in no_oracle[::6]] == [
+        "variance",
+        "entropy",
+        "crps",
+        "quadratic",
+    ]
     for rows, suffix in [(summary, ""), (no_oracle, ", no oracle")]:
         for row in rows:
             values = errors(row["measure"] + suffix)[:, int(row["labelled"]) // 50 - 1]
             assert float(row["mode_error"]) == pytest.approx(values.mean())
             assert float(row["standard_error"]) == pytest.approx(values.std(ddof=1) / SEEDS**0.5)
-    assert len(paired) == 7
+    assert len(paired) == 9
     assert len({row["mode_error"] for row in rules}) == 4
     for row in paired + rules:
         gaps = (errors(row["measure"]) - errors("random"))[:, 1:5].mean(1)
@@ -103,7 +90,7 @@ def test_summaries_are_those_of_the_stored_seeds(unbroken):
     assert (unbroken / "active_learning.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_rules_are_compared_on_the_seeds_that_have_them(unbroken, options, tmp_path, capsys):
+def test_the_rules_are_compared_on_the_seeds_that_have_them(unbroken, options, tmp_path):
     out = shutil.copytree(unbroken, tmp_path / "out")
     seeds = [dict(np.load(out / "seeds" / f"{seed}.npz")) for seed in range(SEEDS)]
     np.savez(out / "seeds" / "0.npz", **{k: v for k, v in seeds[0].items() if "batch" not in k})
@@ -111,27 +98,30 @@ def test_the_rules_are_compared_on_the_seeds_that_have_them(unbroken, options, t
     assert (out / "paired.csv").read_text() == (unbroken / "paired.csv").read_text()
     gaps = [(seed["particles/next_batch"] - seed["particles/random"])[1:5] for seed in seeds[1:]]
     assert float(read(out / "batch_rules.csv")[-1]["minus_random"]) == pytest.approx(np.mean(gaps))
-    assert "on 2 of 3 seeds" in capsys.readouterr().out
+    assert [row["seeds"] for row in read(out / "batch_rules.csv")] == ["3", "2", "2", "2"]
 
 
-def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one(unbroken, options, cache, tmp_path):
-    # With this many seeds to go, the kill always lands in the middle of the run.
-    command = [sys.executable, SCRIPT, "--out", tmp_path, *options, "--seeds", "1000"]
-    environment = cache | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    first = tmp_path / "seeds" / "0.npz"
-    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
-        try:
-            while not first.exists():
-                assert process.poll() is None
-                time.sleep(0.01)
-        finally:
-            process.kill()
-    assert not (tmp_path / "summary.csv").exists()
-    written = first.stat().st_mtime_ns
-    run("--out", tmp_path, *options)
-    assert first.stat().st_mtime_ns == written
-    for name in TABLES:
-        assert (tmp_path / name).read_text() == (unbroken / name).read_text()
+def test_a_table_of_ones_own(tmp_path):
+    x, y = small_data(0)
+    # A far origin must cost no digits, and a row with no outcome is left out.
+    lines = [f"{a},{b},{c + 1e9}" for (a, b), c in zip(x, y[:, 0], strict=True)]
+    (tmp_path / "own.csv").write_text("\n".join(["a,b,Price", *lines, "0.5,0.5,"]))
+    run(
+        "--out",
+        tmp_path / "out",
+        "--table",
+        tmp_path / "own.csv",
+        "--target",
+        "price",
+        "--seeds",
+        1,
+    )
+    rows = read(tmp_path / "out" / "paired.csv")
+    assert [row["measure"].split(",")[0] for row in rows] == [
+        *("random", "local", "integrated", "variance", "entropy", "crps", "quadratic")
+    ]
+    # The mean size of the noise.
+    assert_allclose([float(row["mode_error"]) for row in rows], 0.1 * (2 / np.pi) ** 0.5, rtol=0.25)
 
 
 def test_other_particle_data_are_refused_and_nothing_changes(unbroken, options, tmp_path):

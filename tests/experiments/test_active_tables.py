@@ -19,7 +19,7 @@ def test_the_summary_is_that_of_the_stored_curves(tmp_path, monkeypatch):
     assert 20 < curves["quakes/random"][-1] < 150
     with (tmp_path / "summary.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert [row["table"] for row in rows] == ["quakes"] * 5 + ["all"] * 5
+    assert [row["table"] for row in rows] == ["quakes"] * 7 + ["all"] * 7
     for row in rows:
         ratios = curves[f"quakes/{row['method']}"] / curves["quakes/random"]
         assert ratios[0] == 1

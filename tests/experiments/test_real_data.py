@@ -7,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from common import peers
+from common.tables import PUBLIC, public_frame
 
 SCRIPT = Path(__file__).parents[2] / "experiments" / "real_data.py"
 
@@ -16,10 +17,10 @@ def script():
     return runpy.run_path(str(SCRIPT))
 
 
-def test_every_table_loads_with_its_target(script):
-    for name, (_, target) in script["TABLES"].items():
-        assert script["load"](name)[target].notna().all()
-    days = script["load"]("MelTemp").to_numpy()
+def test_every_table_loads_with_its_target():
+    for name, (_, target) in PUBLIC.items():
+        assert public_frame(name)[target].notna().all()
+    days = public_frame("MelTemp").to_numpy()
     np.testing.assert_array_equal(days[1:, 0], days[:-1, 1])
 
 

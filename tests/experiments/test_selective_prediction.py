@@ -17,7 +17,10 @@ from scipy import stats
 from questjax.data import synthetic
 from questjax.models import Experts
 
+from common import scores
+
 SCRIPT = Path(__file__).parents[2] / "experiments" / "selective_prediction.py"
+STORED = Path(__file__).parents[1] / "release" / "stored" / "0.1.0" / "selective_experts"
 SEEDS = 3
 
 
@@ -59,15 +62,17 @@ def read(path):
 
 def test_writes_the_summary_curves_and_figures(unbroken):
     summary, curves = read(unbroken / "summary.csv"), read(unbroken / "curves.csv")
-    assert list(summary[0]) == ["dataset", "truth", "measure", "aurc", "standard_error"]
-    truths = ("oracle", "mle", "average")
+    assert list(summary[0])[:5] == ["dataset", "truth", "measure", "aurc", "standard_error"]
+    truths = {
+        "oracle": (),
+        "mle": (),
+        "average": ("recommended",),
+        "none": ("crps", "quadratic", "recommended"),
+    }
     measures = ("random", "variance", "entropy", "local", "integrated")
-    rows = [(truth, measure) for truth in truths for measure in measures]
-    assert [(row["truth"], row["measure"]) for row in summary] == [
-        *rows,
-        ("average", "recommended"),
-    ]
-    losses = np.reshape([float(row["loss"]) for row in curves], (16, 20))
+    rows = [(truth, measure) for truth, more in truths.items() for measure in measures + more]
+    assert [(row["truth"], row["measure"]) for row in summary] == rows
+    losses = np.reshape([float(row["loss"]) for row in curves], (len(rows), 20))
     assert_allclose([float(row["aurc"]) for row in summary], np.trapezoid(losses, dx=0.05))
     assert all(imread(unbroken / f"{truth}.png").std() > 0 for truth in truths)
 
@@ -87,15 +92,50 @@ def test_a_seed_matches_the_experiment_done_by_hand(unbroken):
     means = (p.weights * p.loc).sum(-1)
     variances = (p.weights * (p.scale**2 + p.loc**2)).sum(-1) - means**2
     best = np.argmax(fitted.log_likelihood)
-    scores = {
+    totals = {
         "oracle": variance + (mean - means.mean(1)) ** 2,
         "mle": variances[:, best] + (means[:, best] - means.mean(1)) ** 2,
         "average": variances.mean(1) + means.var(1),
+        "none": variances.mean(1) + means.var(1),
     }
     with np.load(unbroken / "seeds" / "0.npz") as stored:
-        for truth, score in scores.items():
+        for truth, score in totals.items():
             want = [loss[np.argsort(score)[:kept]].mean() for kept in range(25, 501, 25)]
             assert_allclose(stored[f"gaussian/{truth}/variance"], want, rtol=0.02)
+
+
+def test_average_means_what_it_did_in_stored_runs(unbroken):
+    old, new = (dict(np.load(run / "seeds" / "0.npz")) for run in (STORED, unbroken))
+
+    def change(truth, measure):
+        # The median, since rounding may swap two rows, which moves one point of a curve.
+        ratios = new[f"gaussian/{truth}/{measure}"] / old[f"gaussian/average/{measure}"]
+        return np.median(np.abs(ratios - 1))
+
+    assert max(change("average", "local"), change("average", "integrated")) < 0.003
+    assert change("none", "integrated") > 0.003
+
+
+def test_a_table_of_ones_own(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 1500)
+    scale = np.where(x > 0, 1.0, 0.1)
+    path = tmp_path / "own.csv"
+    np.savetxt(path, np.c_[x, rng.normal(x, scale)], delimiter=";", header="x;y", comments="")
+    options = selective_prediction.Options(out=tmp_path / "out", table=path, target="y", seeds=1)
+    selective_prediction.main(options)
+    rows = [row for row in read(options.out / "curves.csv") if row["truth"] == "none"]
+    # Every measure keeps the quiet half first, whose mean absolute error is 0.08.
+    for row in rows:
+        if row["retention"] == "0.4":
+            want = 0.55 if row["measure"] == "random" else 0.1
+            assert float(row["loss"]) == pytest.approx(want * (2 / np.pi) ** 0.5, rel=0.25)
+    assert len(rows) == 8 * 20
+    path.write_text(path.read_text() + "0.5;0.5\n")
+    with pytest.raises(ValueError, match=r"other settings \(table"):
+        selective_prediction.main(options)
+    with pytest.raises(ValueError, match="--table and --target"):
+        selective_prediction.main(selective_prediction.Options(out=tmp_path, table=path))
 
 
 def test_a_killed_run_resumes_to_the_same_numbers(start, unbroken, tmp_path):
@@ -132,9 +172,9 @@ def test_two_outcomes_need_the_networks(tmp_path):
     assert not options.out.exists()
 
 
-def test_the_best_member_of_two_outcomes():
+def test_a_member_of_two_outcomes():
     loc = np.arange(24.0).reshape(2, 3, 2, 2)
     normals = dist.MultivariateNormal(loc, np.tile(np.eye(2), (2, 3, 2, 1, 1)))
     members = dist.MixtureSameFamily(dist.Categorical(np.full((2, 3, 2), 0.5)), normals)
-    best = selective_prediction.best_member(members, members, loc[:, 1, 0])
+    best = scores.member(members, selective_prediction.best_member(members, loc[:, 1, 0]))
     assert_allclose(best.component_distribution.loc, loc[:, 1])

@@ -43,7 +43,7 @@ def resume(tmp_path, monkeypatch):
 def rows(path, columns=None):
     def cell(text):
         try:
-            return f"{float(text):.6g}"
+            return f"{float(text or 'nan'):.6g}"
         except ValueError:
             return text
 
@@ -72,6 +72,11 @@ def test_a_run_is_extended_with_its_own_settings(resume, name):
         assert np.isfinite(new[label]).all()
     assert rows(STORED / name / "summary.csv")[1]["standard_error"] == "nan"
     assert float(rows(out / "summary.csv")[1]["standard_error"]) > 0
+    table = rows(out / ("paired.csv" if name == "active_experts" else "summary.csv"))
+    for row in table:
+        is_new = row.get("truth") == "none" or row["measure"].startswith(("crps", "quadratic"))
+        assert row["seeds"] == ("1" if is_new else "2")
+    assert "1" in [row["seeds"] for row in table]
 
 
 def test_a_particle_file_opens_whole():
