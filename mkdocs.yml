@@ -35,6 +35,7 @@ nav:
   - Start: index.md
   - Tours:
       - tour-conditionals.md
+      - tour-ensembles.md
       - tour-numpyro.md
       - tour-table.md
       - tour-experiment.md
@@ -51,11 +52,13 @@ nav:
       - active-learning.md
       - orderings.md
       - plotting.md
+      - runs.md
   - Results:
       - accuracy.md
       - speed.md
       - real-data.md
       - selective-prediction.md
+      - epistemic.md
       - particle-world.md
       - paper.md
   - Reference:

@@ -40,18 +40,27 @@ def tour(tmp_path, monkeypatch):
     return run
 
 
-def test_the_readmes_example():
-    exec(examples("README.md")[0], names := {})
-    assert_allclose(names["region"].volume, 2 * 0.5 * WIDTH, rtol=1e-3)
+def test_the_readmes_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(examples("README.md")), names := {})
+    assert_allclose(np.asarray(names["regions"].volume)[[0, -1]], [0.5 * WIDTH, WIDTH], rtol=1e-3)
+    assert_allclose(names["aleatoric"], 0.5 * WIDTH, rtol=2e-3)
+    assert_allclose(names["table"]["mean"], WIDTH, rtol=0.05)
 
 
 def test_the_tour_of_conditionals(tour):
     found = tour("conditionals")
     # One normal at x = 0, and at x = 3 two that lie far apart and have nearly equal weights.
     assert_allclose(np.asarray(found["regions"].volume)[[0, -1]], [0.3 * WIDTH, 1.96], rtol=5e-3)
-    aleatoric, epistemic, total = map(np.asarray, found["u"])
-    assert_allclose(aleatoric[-1], found["region"].volume, rtol=5e-3)
-    assert epistemic[0] == 0 < epistemic[-1] and total[-1] > 1.2 * aleatoric[-1]
+
+
+def test_the_tour_of_ensembles(tour):
+    found = tour("ensembles")
+    for aleatoric, epistemic, total in (found["classes"], found["values"]):
+        assert epistemic[-1] > 3 * epistemic[0] > 0 and (total >= aleatoric).all()
+    # A normal's integrated volume is √(8/π) σ, and the variance is inverse gamma.
+    want = (8 / np.pi) ** 0.5 * stats.invgamma(6, scale=2).expect(np.sqrt)
+    assert_allclose(found["values"].aleatoric, want, rtol=0.02)
 
 
 def test_the_tour_of_a_numpyro_model(tour):
@@ -73,9 +82,12 @@ def test_the_tour_of_a_table(tour):
     assert (pd.read_csv("next.csv")["row"] > 200).tolist() == [True] * 10
 
 
+@pytest.mark.quick
 def test_the_tour_of_an_experiment(tour):
-    curves = tour("experiment")["curves"]
-    assert curves["QUEST"].mean() < min(curves["variance"].mean(), curves["random"].mean())
+    found = tour("experiment")
+    half = found["table"].query("`share kept` == 0.5 and measure != 'random'")
+    assert len(half) == 3 and (half["difference"] < -2 * half["difference_error"]).all()
+    assert len(list(Path("results/mine/seeds").iterdir())) == 10
 
 
 @pytest.mark.parametrize("page", ["docs/measures.md", "docs/densities.md", "docs/draws.md"])
@@ -85,22 +97,26 @@ def test_examples_that_assert_their_results(page):
     exec(code, {})
 
 
+@pytest.mark.quick
 def test_the_reference_has_every_public_module():
     text = "".join(page.read_text() for page in DOCS.glob("reference/*.md"))
     names = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         for path in ROOT.glob("questjax/**/*.py")
-        if "\n__all__" in path.read_text()
+        # The runtime lists what the rest of the library may take from it.
+        if "\n__all__" in path.read_text() and "runtime" not in path.parts
     }
     public = {name for name in names if importlib.import_module(name).__all__}
     assert set(re.findall(r"^::: (.*)", text, re.MULTILINE)) == public
 
 
+@pytest.mark.quick
 def test_every_page_is_in_the_contents():
     pages = {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
     assert set(re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text())) == pages
 
 
+@pytest.mark.quick
 def test_links():
     for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
