@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, constraints
 
 from questjax.densities.arguments import common_shape, require
 from questjax.densities.ordered import Ordered
@@ -114,7 +114,7 @@ class GridDensity(Ordered):
 def fill(p: Grid, origin: Any, offsets: Any, density: Any) -> Grid:
     """`p` with ascending nodes and normalised heights, which need no more work."""
     p.origin, p.offsets, p.density = origin, offsets, density
-    Ordered.__init__(p, batch_shape=origin.shape, validate_args=False)
+    Distribution.__init__(p, batch_shape=origin.shape, validate_args=False)
     return p
 
 

@@ -81,11 +81,9 @@ def tabulated(p: Any, name: str) -> dist.Distribution:
         middle, spread = np.median(quantiles, 0), np.ptp(quantiles, 0)
         origin = np.where(abs(middle) > FAR * spread, middle, 0)
         unit = np.exp2(np.round(np.log2(spread))) if origin.any() else 1.0
+        quantiles, low, high = ((y - origin) / unit for y in (quantiles, low, high))
         standard = _density(
-            lambda y: p.logpdf(origin + unit * y) + np.log(unit),
-            *((y - origin) / unit for y in (quantiles, low, high)),
-            False,
-            name,
+            lambda y: p.logpdf(origin + unit * y) + np.log(unit), quantiles, low, high, False, name
         )
     # In float64, so that the engine can centre a far location.
     moved = dist.transforms.AffineTransform(loc + scale * origin, scale * unit)

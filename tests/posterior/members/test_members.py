@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from compilations import compilations
 from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
@@ -453,7 +454,7 @@ def test_a_hidden_parameter_beside_a_moving_bound_is_refused():
         members_of(lambda a: Bounded(a * X, Slots(a), VALUE))
 
 
-def test_new_draws_compile_nothing_and_new_inputs_are_never_stale(caplog):
+def test_new_draws_compile_nothing_and_new_inputs_are_never_stale():
     def means(count, x):
         draws = {"slope": np.arange(float(count)), "noise": np.ones(count)}
         members = qj.posterior_members(regression, draws, site="y", model_args=(x,))
@@ -461,12 +462,11 @@ def test_new_draws_compile_nothing_and_new_inputs_are_never_stale(caplog):
 
     means(300, X)
     means(300, STEPS)
-    with jax.log_compiles():
+    with compilations() as names:
         means(611, STEPS)
-    assert "XLA compilation" not in caplog.text
-    with jax.log_compiles():
+        assert not names
         means(611, np.arange(17.0))
-    assert caplog.text.count("XLA compilation") == 1
+    assert len(names) == 1
     # Newer versions of JAX treat large constants differently from small ones.
     means(300, np.arange(400.0))
     means(300, -np.arange(400.0))
