@@ -13,7 +13,12 @@ from questjax.models import Fitted
 from questjax.runtime import stage
 from questjax.tasks.calibration import MIN_LEVEL, TIE_SLACK
 from questjax.tasks.scoring.blocks import Columns, in_blocks
-from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+from questjax.tasks.scoring.outcomes import (
+    as_learnt,
+    block_uncertainties,
+    offset_of,
+    rounding_scale,
+)
 from questjax.tasks.scoring.outlines import outline
 
 # Beyond three dimensions the engine has only Monte Carlo estimates, and no modes.
@@ -40,7 +45,7 @@ class Joint(NamedTuple):
         return []
 
     def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
-        columns = _resolved(_levels, fitted, x, np.nan_to_num(y - self.offset))
+        columns = _resolved(_levels, fitted, x, as_learnt(y, self.offset))
         return columns | {"conformity": columns["level"].copy()}
 
     def modes(self, fitted: Fitted, x: np.ndarray) -> np.ndarray:
@@ -59,7 +64,7 @@ class Joint(NamedTuple):
         return columns | {"intervals": np.empty((len(x), 0, 2))}
 
     def covers(self, fitted: Fitted, x: np.ndarray, regions: Columns, y: np.ndarray) -> np.ndarray:
-        heights = in_blocks(_heights, fitted, x, np.nan_to_num(y - self.offset), size=EVALUATED)
+        heights = in_blocks(_heights, fitted, x, as_learnt(y, self.offset), size=EVALUATED)
         return (heights["height"] >= regions["floor"]) & ~np.isnan(y).any(1)
 
     def shapes(self, fitted: Fitted, x: np.ndarray, regions: Columns) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
@@ -54,6 +55,12 @@ def offset_of(y: np.ndarray) -> np.ndarray:
     """For each target, 0 or else its value nearest to 0."""
     nearest = np.clip(0, y.min(0), y.max(0))
     return np.where(np.abs(nearest) > MAX_DISTANCE * y.std(0), nearest, 0.0)
+
+
+def as_learnt(y: np.ndarray, offset: Any) -> np.ndarray:
+    """Outcomes on the members' own axis and in their precision, with 0 in the gaps."""
+    with np.errstate(over="ignore"):
+        return np.nan_to_num((y - offset).astype(jax.dtypes.canonicalize_dtype(float)))
 
 
 def rounding_scale(size: np.ndarray) -> np.ndarray:

@@ -11,7 +11,12 @@ from questjax.densities import mixtures
 from questjax.models import Fitted
 from questjax.tasks.calibration import calibrated_region, conformity, possible_part
 from questjax.tasks.scoring.blocks import Columns, in_blocks, without_padding
-from questjax.tasks.scoring.outcomes import block_uncertainties, offset_of, rounding_scale
+from questjax.tasks.scoring.outcomes import (
+    as_learnt,
+    block_uncertainties,
+    offset_of,
+    rounding_scale,
+)
 
 # A target is counted if its middle half spans at most this many steps. Finer steps hardly show.
 MAX_STEPS_IN_MIDDLE = 100
@@ -62,7 +67,7 @@ class Single(NamedTuple):
         return [f"as in the training outcomes, {note}" for note in notes]
 
     def levels(self, fitted: Fitted, x: np.ndarray, y: np.ndarray) -> Columns:
-        columns = in_blocks(_levels, fitted, x, np.nan_to_num(y - self.offset))
+        columns = in_blocks(_levels, fitted, x, as_learnt(y, self.offset))
         if self.heaps:
             # Every region holds a heap that is its mode.
             columns["conformity"][np.isin(y, self.heaps) & (self.modes(fitted, x) == y)] = 1

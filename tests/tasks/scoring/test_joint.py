@@ -1,4 +1,5 @@
 import json
+import types
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +11,7 @@ from scipy import stats
 
 from questjax.estimator import RegionRegressor
 from questjax.tasks.scoring import score_table
+from questjax.tasks.scoring.joint import Joint
 from questjax.tasks.scoring.outlines import outline
 
 # Thin and tilted, and so far from 0 that float32 would lose it.
@@ -56,6 +58,17 @@ def test_named_outcomes_may_come_in_any_order(fitted):
     new = table(16, 1)
     assert fitted.covers(new, new[["lat", "long"]]).mean() > 0.6
     assert "rows with an outcome missing (1) are not learnt from" in fitted.notes_
+
+
+def test_narrow_components_far_from_one_another_give_levels():
+    loc, root = (
+        np.float32([[[3.1, 0], [1e-3, 0]]]),
+        np.float32([1, 1e-7])[:, None, None] * np.eye(2),
+    )
+    members = dist.MultivariateNormal(loc, scale_tril=np.float32(root[None]))
+    fitted = types.SimpleNamespace(members=lambda x: members)
+    (level,) = Joint((0.0, 0.0)).levels(fitted, np.zeros((1, 1)), np.array([[4.1, 0]]))["level"]
+    assert level == pytest.approx(np.exp(-0.5) / 2, abs=0.01)
 
 
 def test_an_outline_has_islands_and_holes():
