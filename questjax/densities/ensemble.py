@@ -204,7 +204,7 @@ def _stacked(members: list[Distribution], *, shape: Shape) -> Distribution:
 
     def whole(family: dict[int, Any]) -> Distribution:
         if isinstance(first := next(iter(family.values())), Distribution):
-            return Moved(first, (1, *shape), 0, len(shape))
+            return Moved(first, (len(members), *shape), 0, len(shape))
         slots = _stack([family.get(i, first) for i in range(len(members))], axis=len(shape))
         return structure.relabelled(slots, (*shape, len(members)))
 

@@ -82,12 +82,11 @@ def is_possible(partition: Partition, alpha: Array) -> Array:
 def region_failures(partition: Partition, alpha: Array, knot: Knot) -> dict[Cause, Array]:
     """What spoils the region at `knot`, in a partition that is resolved."""
     level, rounding = knot.level + partition.reference, partition.rounding
-    fine = level > jnp.minimum(partition.highest + partition.reference, 0) - DEPTH + 1
     volume = knot.volume / partition.scale
     clear = (volume >= FINER * rounding.volume) | (volume * jnp.exp(level) > FINER * rounding.mass)
     clear = (clear & (volume > 1.5 * rounding.pole_volume)) | is_only_atoms(partition, knot.volume)
     failures = _alpha_failures(partition, alpha)
-    failures[Cause.ALPHA_OUT_OF_RANGE] |= ~fine
+    failures[Cause.ALPHA_OUT_OF_RANGE] |= ~(knot.level > _least_level(partition))
     return failures | {Cause.TOO_NARROW: ~clear}
 
 
@@ -102,6 +101,10 @@ def _alpha_failures(partition: Partition, alpha: Array) -> dict[Cause, Array]:
         Cause.ALPHA_OUT_OF_RANGE: ~((alpha > 0) & (alpha >= partition.floor) & (alpha < 1)),
         Cause.MISSING_MASS: alpha < CLEAR_OF_MISSING * partition.missing,
     }
+
+
+def _least_level(partition: Partition) -> Array:
+    return jnp.minimum(partition.highest, -partition.reference) - DEPTH + 1
 
 
 def _none_of(failures: dict[Cause, Array]) -> Array:
@@ -135,7 +138,11 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
 @stage()
 def _start(partition: Partition, trim: Any) -> Knot:
     """The knot at which the cells or the integral end, and two more from which to extrapolate."""
-    first = jnp.maximum(partition.tail, trim)
+    # The heaviest tails fall below what floats hold while they still have mass.
+    whole = curve.whole(partition)
+    deepest = curve.probe(partition, jnp.maximum(_least_level(partition), whole.low.level), whole)
+    first = jnp.where(partition.tail > 0, jnp.maximum(partition.tail, deepest.alpha), 0)
+    first = jnp.maximum(first, trim)
     alphas = jnp.minimum(loops.column([1, SPAN, SPAN**2], first) * first, jnp.maximum(first, 0.5))
     knots, cuts, _ = search.solve(partition, alphas, START_TOLERANCE, whole=False)
     # A knot on a plateau must not lie above it.
