@@ -223,7 +223,7 @@ def _ranked(runs: Run, p: Distribution, origin: Array) -> Run:
         is_near = (jnp.abs(gaps) < NEAR) & (jnp.abs(gaps) > EQUAL)
         return exact + NUDGE * jnp.where(is_near, jnp.sign(gaps), 0).sum(1)
 
-    levels = in_double(nudged, *lax.stop_gradient((p, origin, values))).astype(dtype)
+    levels = in_double(nudged, p, origin, values).astype(dtype)
     start, end = jnp.split(jnp.where(jnp.abs(levels - own) < 1e-3, levels, own), 2)
 
     def put(array: Array, new: Array) -> Array:

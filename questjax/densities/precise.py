@@ -70,9 +70,11 @@ def log_prob(p: Distribution, y: Array) -> Array:
         stand_in = types.SimpleNamespace(log_prob=lambda y: log_prob(base, y * 1.0))
         return replace(p, base_dist=stand_in, _validate_args=False).log_prob(y)
     if behaves_as(p, dist.StudentT):
-        half, z = p.df / 2, (y - p.loc) / p.scale
+        half, z = p.df / 2, jnp.abs(y - p.loc) / (p.scale * jnp.sqrt(p.df))
         constant = _poisson(half, half) - _poisson(half - 0.5, half) - math.log(2 * math.pi) / 2
-        return constant - jnp.log(p.scale) - (half + 0.5) * jnp.log1p(z * z / p.df)
+        # Far out z² overflows, where log(1 + z²) is 2 log(1 + z).
+        fall = jnp.where(z > 1e9, 2.0, 1.0) * jnp.log1p(z * jnp.where(z > 1e9, 1, z))
+        return constant - jnp.log(p.scale) - (half + 0.5) * fall
     if behaves_as(p, *TRUNCATED) and behaves_as(p.base_dist, dist.Normal):
         low, high = getattr(p, "low", -jnp.inf), getattr(p, "high", jnp.inf)
         return _truncated_normal(y, p.base_dist.loc, p.base_dist.scale, low, high)

@@ -14,8 +14,8 @@ from questjax.runtime.internals import Primitive, ShapedArray, batching, mlir
 def in_double(function: Callable[..., Array], *args: Any) -> Array:
     """`function(*args)` in float64, rounded to the last argument's precision. No derivative."""
     if jax.enable_x64.value or not all(map(trees.is_pytree, trees.distributions(args))):
-        return function(*args)
-    leaves, tree = jax.tree.flatten(args)
+        return jax.lax.stop_gradient(function(*args))
+    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(args))
 
     @host.lenient
     def widened(*leaves: Array) -> Array:

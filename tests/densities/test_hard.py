@@ -86,7 +86,10 @@ def test_moments_that_barely_exist_in_a_family_with_no_closed_form():
 def test_a_wide_lognormal_has_its_integrated_volume_or_none():
     """Its regions all but start at zero, so the integral is its mean."""
     spread = np.array([3.0, 4, 5, 7, 9, 12])
-    got, wanted = np.asarray(qj.integrated_volume(dist.LogNormal(0.0, spread))), np.exp(spread**2 / 2)
+    got, wanted = (
+        np.asarray(qj.integrated_volume(dist.LogNormal(0.0, spread))),
+        np.exp(spread**2 / 2),
+    )
     assert np.isfinite(got[:2]).all()
     assert_allclose(got[~np.isnan(got)], wanted[~np.isnan(got)], rtol=3e-3)
 

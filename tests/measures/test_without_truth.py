@@ -47,7 +47,9 @@ def test_skewed_members_with_their_entropies_and_variances():
 
 def test_counts_with_high_steps_and_with_low_ones():
     """A whole rate would tie two values, which the reference does not allow for."""
-    rates = np.array([[0.4], [3.3], [25.3], [150.3], [900.3]]) ** np.array([1, 1.011, 0.987, 1.023, 0.97])
+    rates = np.array([[0.4], [3.3], [25.3], [150.3], [900.3]]) ** np.array(
+        [1, 1.011, 0.987, 1.023, 0.97]
+    )
     masses = stats.poisson.pmf(np.arange(1300), rates[..., None])
     wanted = list(map(reference.without_truth_of_masses, masses))
     assert_allclose(totals(dist.Poisson(rates)), wanted, rtol=8e-3)
