@@ -44,6 +44,7 @@ def test_scikit_learn_s_checks(estimator, check):
 
 
 @pytest.mark.parametrize(("alpha", "width"), [(0.02, 4.653), (None, 3.290), (0.5, 1.349)])
+@pytest.mark.quick
 def test_one_fit_serves_any_alpha(fitted, alpha, width):
     new, missed = table(1500, seed=1), alpha or 0.1
     volume, intervals = fitted.predict_region(new, alpha)
@@ -189,6 +190,7 @@ def test_members_are_in_the_target_s_own_terms():
         (lambda f, rows: regressor(alpha=0.03).fit(rows, "y", time=np.arange(60)), "too few rows"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_is_refused(fitted, call, message):
     with pytest.raises(ValueError, match=message):
         call(fitted, table(60))

@@ -12,6 +12,8 @@ from matplotlib.path import Path
 import questjax as qj
 from questjax import plot
 
+pytestmark = pytest.mark.quick
+
 NAN = np.nan
 # Not valid as a formula, so drawing it fails unless it is taken as plain text.
 PRICE = r"price $ per \unit_ in $"

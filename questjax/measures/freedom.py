@@ -67,6 +67,8 @@ def _parameters(p: Any) -> list[Array]:
     """The arrays in `p`, without those that NumPyro worked out from its arguments."""
     if not trees.is_distribution(p):
         return [p]
+    if isinstance(p, dist.CategoricalLogits):  # Their common offset changes nothing.
+        return [p.logits - p.logits[..., :1]]
     fields = structure.fields(p)
     arguments = list(inspect.signature(type(p).__init__).parameters)[1:]
     arguments = [name for name in arguments if name != "validate_args"]

@@ -33,6 +33,8 @@ from questjax.runtime import Rows, interpreted, nan_derivative, over_blocks, sta
 
 # Gauss nodes for Ā at the usual resolution. With one local α they fill a block.
 NODES, BLOCK = 9, 10
+# A has a kink where two regions part, and so its derivative a jump, which takes more nodes.
+DERIVATIVE_NODES = 29
 # A member's errors are averaged, so its thresholds are searched for this many times more loosely.
 LOOSER = 10
 # Regions of whole values change in steps. If the integrated volume is under this many values the
@@ -63,7 +65,8 @@ def measures(
     """Those that `settings` wants. `points` describe the members, if they are to be thinned."""
     q: Any = None
     wants, entropy = settings.wants, None
-    gauss, even = _gauss(settings.resolution, rows.dtype), _even(settings.resolution, rows.dtype)
+    nodes = (DERIVATIVE_NODES if rows.differentiated else NODES) * max(settings.resolution, 1)
+    gauss, even = _gauss(math.ceil(nodes), rows.dtype), _even(settings.resolution, rows.dtype)
     first = min(gauss.nodes[0], even.nodes[0] if structure.is_discrete(members) else 1)
     # Cells reach a tenth of the least α that they are made for.
     accuracy = queries.accuracy(rows, settings.coarse, alpha, also=8 * float(first))
@@ -211,8 +214,8 @@ def _mean_agreement(found: Means, rule: Rule) -> Array:
 
 
 @functools.cache
-def _gauss(resolution: float, dtype: Any) -> Rule:
-    nodes, weights = leggauss(math.ceil(NODES * max(resolution, 1)))
+def _gauss(count: int, dtype: Any) -> Rule:
+    nodes, weights = leggauss(count)
     return Rule(((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype))
 
 

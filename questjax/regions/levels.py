@@ -94,4 +94,5 @@ def refusing_zero(partition: Partition) -> Array:
         return jnp.zeros_like(partition.scale)
     cells, sites = jax.tree.map(lambda a: a[0], partition.with_sites().entries)
     y = cells.position(jnp.zeros_like(cells.width)[None], sites, partition)
-    return change(no_derivative(partition.log_density(y)[0], NO_DERIVATIVE))
+    density = partition.log_density(y)[0], getattr(partition.source, "atoms", None)
+    return change(no_derivative(density, NO_DERIVATIVE)[0])

@@ -18,6 +18,7 @@ def rain(gate):
     return dist.HurdleDistribution(dist.Gamma(4.0, 1.0), gate=np.float32(gate))
 
 
+@pytest.mark.quick
 def test_a_dry_day_beside_rain():
     gate = np.array([0.0, 0.3, 0.95])
     region = qj.hdr(rain(gate), 0.1)

@@ -21,6 +21,7 @@ def test_regions_that_touch_the_end_of_an_uneven_or_descending_grid():
     assert_allclose(region.intervals[1, 1, 0], [0.05**0.25, 1], atol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_grid_with_jumps_gaps_and_a_large_offset():
     grid = 1.7e9 + np.array([0, 1, 1, 2, 2, 4.0])
     p = qj.GridDensity(grid, np.array([2, 2, 0, 0, 1, 1]) * 1e-200)
@@ -57,11 +58,13 @@ def counted(masses, alpha):
         (dist.DiscreteUniform(0, np.array([9, 99])), stats.randint(0, np.array([[10], [100]]))),
     ],
 )
+@pytest.mark.quick
 def test_counts(p, laws):
     masses = laws.pmf(np.arange(20_000))
     assert_array_equal(qj.alpha_volume(p, ALPHAS), [counted(row, ALPHAS) for row in masses])
 
 
+@pytest.mark.quick
 def test_wide_counts():
     rate = np.array([1e5, 1e6, 3e6, 50.0])
     masses = stats.poisson.pmf(rate[:, None] + np.arange(-15_000, 15_000), rate[:, None])

@@ -132,12 +132,14 @@ def test_integrated_volumes_with_heavy_tails():
     assert_allclose(qj.integrated_volume(p, trim=0.01), trimmed, rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_integrated_volumes_with_poles():
     # For a falling density on the positive line, it is the mean.
     shape = np.array([0.1, 0.3, 1.0])
     assert_allclose(qj.integrated_volume(dist.Gamma(shape)), shape, rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_an_unresolved_region_is_nan_and_spoils_no_other():
     # In float32 the region for α = 0.9 would be narrower than the gap below 1.
     rows = np.array([(0.1, 0.1), *FAMILIES["beta"][2][1:]], "float32")
@@ -146,6 +148,7 @@ def test_an_unresolved_region_is_nan_and_spoils_no_other():
     assert_allclose(got[0, :-1], Reference(stats.beta(0.1, 0.1)).volume(ALPHAS[:-1]), rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_a_peak_that_the_landmarks_miss_gives_nan():
     class Hidden(NeedleOnLogistic): ...
 
@@ -184,6 +187,7 @@ def test_a_users_constraint_may_hold_entry_by_entry(scale):
     assert_allclose(np.float64(got), wanted, rtol=1e-4, strict=True)
 
 
+@pytest.mark.quick
 def test_intervals_of_separate_peaks():
     p = qj.GaussianMixture(0.5, np.array([[0.0, 300.0], [0.0, 0.0]]), 1.0)
     region, z = qj.hdr(p, 0.05), stats.norm.isf(0.025)
@@ -202,6 +206,7 @@ def test_too_many_pieces_are_never_cut():
     assert_allclose(region.volume, 80 * stats.norm.isf(0.05), rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_intervals_at_edges_and_poles():
     region = qj.hdr(dist.Beta(np.array([4, 0.5, 1]), np.array([1, 0.5, 1])), 0.05)
     gap = stats.arcsine.ppf(0.475)

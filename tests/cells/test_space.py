@@ -61,6 +61,7 @@ def test_a_curved_density_of_a_users_own():
     assert_allclose(qj.mode(p), [0, 0], atol=5e-3)
 
 
+@pytest.mark.quick
 def test_a_flat_density_on_a_simplex():
     assert_allclose(
         qj.alpha_volume(dist.Dirichlet(jnp.ones(3)), ALPHAS), (1 - ALPHAS) / 2, rtol=5e-3
@@ -92,6 +93,7 @@ def test_monte_carlo_errors_are_as_large_as_stated(d):
     assert abs(scores.mean()) < 0.5 and 0.7 < scores.std() < 1.3
 
 
+@pytest.mark.quick
 def test_many_dimensions_need_a_key():
     p = dist.MultivariateNormal(jnp.zeros(5), jnp.eye(5))
     with pytest.raises(ValueError, match="key"):
@@ -104,6 +106,7 @@ def test_the_gradient_follows_the_sides_of_a_box():
     assert_allclose(slope(jnp.array([2.0, 3.0])), [2.7, 1.8], rtol=5e-3)
 
 
+@pytest.mark.quick
 def test_students_in_the_plane():
     df = np.array([1.0, 3.0, 200.0])
     p = dist.MultivariateStudentT(df, np.zeros(2), np.array([[2.0, 0], [1, 0.25]]))

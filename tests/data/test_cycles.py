@@ -4,6 +4,8 @@ import pytest
 
 from questjax.data.encoding import encode, learn_encoding
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("step", "rows", "cycles"),

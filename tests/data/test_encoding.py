@@ -9,6 +9,8 @@ import pytest
 from questjax.data.encoding import encode, find_column, learn_encoding, target_values
 from questjax.data.tables import read_table
 
+pytestmark = pytest.mark.quick
+
 NAN = np.nan
 TRAIN = pd.DataFrame(
     {

@@ -6,6 +6,8 @@ from scipy import stats
 
 from questjax.data import synthetic
 
+pytestmark = pytest.mark.quick
+
 
 def reference(process, x, y, function):
     """The density or distribution function of a process, from SciPy."""

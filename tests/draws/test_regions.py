@@ -83,6 +83,7 @@ def test_a_flat_density_gives_one_interval_as_long_as_the_volume(rng):
 
 
 @pytest.mark.parametrize("peaks, distance", [(2, 10), (2, 300), (2, 1e4), (4, 20)])
+@pytest.mark.quick
 def test_far_peaks_are_pieces_of_their_own(peaks, distance, rng):
     found = regions(rng.normal(size=SHAPE) + distance * rng.integers(peaks, size=SHAPE))
     assert (pieces(found)[:, 1] == peaks).mean() > 0.97
@@ -207,6 +208,7 @@ def test_too_many_pieces_are_refused(rng):
         regions(rng.normal(size=SHAPE) + 100 * rng.integers(10, size=SHAPE))
 
 
+@pytest.mark.quick
 def test_importance_weights(rng):
     draws = rng.normal(0, 5, SHAPE)
     found = weighted(draws, 1e-200 * stats.norm.pdf(draws, 1) / stats.norm.pdf(draws, 0, 5))
@@ -239,6 +241,7 @@ def test_few_whole_numbers_are_counted_exactly():
 
 
 @pytest.mark.parametrize("rate", [4, 50, 10_000])
+@pytest.mark.quick
 def test_poisson_draws(rate, rng):
     found = regions(rng.poisson(rate, SHAPE))
     masses = np.sort(stats.poisson.pmf(np.arange(20_000), rate))[::-1]
@@ -443,6 +446,7 @@ def test_a_narrow_peak_that_the_weights_pick_from_wide_draws(centre, scale, rng)
         ([1.0, 2.0], {"alpha": 95}, "alpha"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_is_named(draws, options, message):
     with pytest.raises(ValueError, match=message):
         qj.hdr_of_draws(draws, **{"alpha": 0.1} | options)

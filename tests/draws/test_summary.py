@@ -71,6 +71,7 @@ def test_errors_allow_for_slow_and_interleaved_chains(walkers, correlation):
 
 @pytest.mark.filterwarnings("ignore:the chains of")
 @pytest.mark.parametrize("loc, scale", [([-1, 1], 1), ([0, 0, 3, 0], 1), ([0, 0], [1, 2])])
+@pytest.mark.quick
 def test_errors_are_as_large_as_stuck_chains_disagree(loc, scale):
     draws = np.random.default_rng(0).normal(loc, scale, (COUNT // len(loc), len(loc)))
     table = qj.summary({"one after another": draws.T.ravel(), "interleaved": draws.ravel()})
@@ -96,6 +97,7 @@ def test_weighted_draws_have_their_errors(sampler):
     assert_allclose(np.log2(ratios(table)), 0, atol=0.8)
 
 
+@pytest.mark.quick
 def test_a_scalar_that_is_not_finite_has_a_row_of_nan():
     good = chains(0, 1)[:, 0]
     table = qj.summary({"a": np.nan * good, "draw": good, "c": np.where(good > 2, np.inf, good)})

@@ -51,6 +51,7 @@ def private_names(source):
     }
 
 
+@pytest.mark.quick
 def test_the_scripts_use_public_names_only():
     scripts = list(FOLDER.rglob("*.py"))
     found = {path.name: private_names(path.read_text(encoding="utf-8")) for path in scripts}

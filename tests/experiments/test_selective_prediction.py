@@ -77,6 +77,7 @@ def test_writes_the_summary_curves_and_figures(unbroken):
     assert all(imread(unbroken / f"{truth}.png").std() > 0 for truth in truths)
 
 
+@pytest.mark.quick
 def test_a_seed_matches_the_experiment_done_by_hand(unbroken):
     data_key, fit_key = jax.random.split(jax.random.fold_in(jax.random.key(0), 0))
     x, y = map(np.asarray, synthetic.sample(data_key, "gaussian", 1500))

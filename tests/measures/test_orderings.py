@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import questjax as qj
 from questjax.measures.orderings import ALPHAS, _support_volume
 
+pytestmark = pytest.mark.quick
+
 MASSES = steps.random_masses(0)
 
 

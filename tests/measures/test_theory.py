@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import reference
 import steps
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -138,11 +139,11 @@ def test_a1_members_that_agree_have_no_epistemic_uncertainty(seed):
 
 
 @given(seeds)
-def test_a1_prime_epistemic_uncertainty_is_zero_just_on_a_null_support(seed):
-    theta = random_theta(seed)
-    on_a_line = np.stack([theta[..., 0], 0.25 - theta[..., 0] / 2], -1)
-    for flat, full in zip(measure(on_a_line)[:2], measure(theta)[:2], strict=True):
-        assert np.all(flat.epistemic == 0) and np.all(full.epistemic > 0)
+def test_members_on_a_line_get_its_length_where_a1_prime_would_give_zero(seed):
+    means = random_theta(seed)[..., :1]
+    local = measure(np.concatenate([means, 0.25 - means / 2], -1))[0]
+    wanted = [reference.kernel_volumes(each, 0.1)[0] for each in means]
+    assert_allclose(local.epistemic, wanted, rtol=3e-3)
 
 
 @given(seeds)

@@ -26,17 +26,20 @@ def slow_pairs():
 
 
 @pytest.mark.parametrize("divergence", ["tv", "hellinger", "jensen_shannon", "triangular"])
+@pytest.mark.quick
 def test_each_divergence(divergence):
     p, q = qj.GaussianMixture(*TRUTH), qj.GaussianMixture(*GUESSES)
     wanted = [reference.total(*pair, ALPHAS, divergence) for pair in slow_pairs()]
     assert_allclose(qj.total_uncertainty(p, q, ALPHAS, divergence=divergence), wanted, rtol=2e-3)
 
 
+@pytest.mark.quick
 def test_integrated():
     got = qj.integrated_total_uncertainty(qj.GaussianMixture(*TRUTH), qj.GaussianMixture(*GUESSES))
     assert_allclose(got, [reference.integrated_total(*pair) for pair in slow_pairs()], rtol=1e-2)
 
 
+@pytest.mark.quick
 def test_limits():
     p, q = dist.Normal(), dist.Normal(np.array([0.0, 0.0, 0.3, 50.0]), np.array([1.0, 2, 1, 1]))
     area = 2 * np.sqrt(2 / np.pi)

@@ -7,6 +7,8 @@ from scipy import stats
 
 import questjax as qj
 
+pytestmark = pytest.mark.quick
+
 # One shape for all the Gaussian cases, so that they are compiled once.
 SHAPE = (6, 4, 2)
 RANDOM = np.random.default_rng(0)
@@ -66,5 +68,5 @@ def test_point_masses_have_no_width():
 
 
 def test_needs_an_axis_of_members():
-    with pytest.raises(ValueError, match="members needs a last batch axis"):
+    with pytest.raises(ValueError, match="members needs a batch axis of members"):
         qj.mode_risk(dist.Normal(0.0, 1.0))

@@ -6,6 +6,8 @@ import pytest
 
 from questjax.models import Bayesian, Experts, Networks, stored
 
+pytestmark = pytest.mark.quick
+
 X, Y = np.random.default_rng(0).normal(size=(2, 40))
 MODELS = [Experts(members=np.int64(3)), Networks(), Bayesian(method="svi")]
 

@@ -9,6 +9,8 @@ from scipy import signal, stats
 
 import questjax as qj
 
+pytestmark = pytest.mark.quick
+
 
 def peaks(y, density):
     """Each local maximum, and the mass between the minima beside it."""

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from release import interface
 
+pytestmark = pytest.mark.quick
+
 SCRIPTS = Path(__file__).parents[2] / "experiments"
 # Deliberate breaks, each with what the changelog tells users to run instead.
 REMOVED = {"score_table.py": "questjax score"}

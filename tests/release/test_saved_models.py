@@ -14,6 +14,8 @@ import pytest
 from questjax.data.tables import read_table
 from questjax.estimator import RegionRegressor
 
+pytestmark = pytest.mark.quick
+
 STORED = Path(__file__).with_name("stored")
 
 

@@ -7,7 +7,6 @@ import os
 import stat
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -71,7 +70,7 @@ def test_a_damaged_entry_is_replaced(folder, damage):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "code"), [(tempfile, "mkstemp", errno.EROFS), (os, "replace", errno.ENOSPC)]
+    ("module", "name", "code"), [(Path, "touch", errno.EROFS), (os, "replace", errno.ENOSPC)]
 )
 def test_a_read_only_or_full_disk(folder, monkeypatch, module, name, code):
     def refuse(*_, **__):

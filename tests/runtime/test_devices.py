@@ -18,7 +18,7 @@ def wanted(scale):
 
 ONE_PROCESS = """
 scale = np.linspace(1, 2, 134, dtype="float32")
-alone = qj.alpha_volume(dist.Normal(0.0, scale[:133]), 0.1)
+alone = jax.jit(qj.alpha_volume)(dist.Normal(0.0, scale[:133]), 0.1)
 np.testing.assert_allclose(alone, wanted(scale[:133]), rtol=1e-4)
 with jax.set_mesh(jax.make_mesh((2,), ("rows",))):
     uneven = qj.alpha_volume(dist.Normal(0.0, scale[:133]), 0.1)

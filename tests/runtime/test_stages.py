@@ -46,7 +46,9 @@ def test_a_new_family_compiles_only_its_cells():
     p = Fresh(np.zeros(3))
     with compilations() as names:
         assert_allclose(qj.hdr(p, 0.5).volume, 2 * np.log(3), rtol=1e-4)
-    assert len(names) == 1 and "_partition" in names[0]
+    # The first compilation in a process also tries whether loops can be fused.
+    (name,) = set(names) - {"jit(doubled)"}
+    assert "_partition" in name
 
 
 def test_a_row_does_not_depend_on_the_others():

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import questjax as qj
 from questjax.tasks import active
 
+pytestmark = pytest.mark.quick
+
 X = np.linspace(0, 1, 30)
 Y = X**2
 X_TEST = np.zeros(4)

@@ -14,6 +14,8 @@ from questjax.tasks.calibration import (
     worst_tenth,
 )
 
+pytestmark = pytest.mark.quick
+
 NAN, INF = np.nan, np.inf
 RANKS = (np.arange(999) + 1) / 1000
 

@@ -8,6 +8,8 @@ from scipy import stats
 
 from questjax.tasks import selective
 
+pytestmark = pytest.mark.quick
+
 
 def test_ties_count_as_the_average_over_all_orderings():
     score = np.array([2, np.nan, 1, 2, np.inf, 2, np.nan])

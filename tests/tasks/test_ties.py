@@ -9,6 +9,8 @@ import questjax as qj
 from questjax.data import synthetic
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
+pytestmark = pytest.mark.quick
+
 
 # The mixtures all have two rows and two components, so that the engine is compiled once for them.
 def mixture(weights, loc, scale):

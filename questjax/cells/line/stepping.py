@@ -20,7 +20,6 @@ from questjax.cells.partition import Rounding
 from questjax.cells.step_control import TYPICAL_MASS, Limits
 from questjax.runtime import Stack, collect, loops
 
-CELLS_PER_STEP = 2
 # Within these, the series for a cell's mass and two-point quadrature on it are accurate.
 LARGEST_DROP, LARGEST_BULGE, MOST_GROWTH = 2.5, 0.4, 3.0
 # A parabola through three points of half a step misses a cubic by this share of it.

@@ -169,8 +169,8 @@ class Single(NamedTuple):
 def describe_single(y: np.ndarray) -> Single:
     """What the known outcomes `y` show about the values that an outcome can take.
 
-    >>> describe_single(np.repeat([1.0, 1.5, 2.0, 3.0], [2, 9, 9, 9]))[:3]
-    (0.0, (0.0, 3.0), 0.5)
+    >>> describe_single(np.repeat([1.0, 1.5, 2.0, 2.5], [2, 9, 9, 9]))[:3]
+    (0.0, (0.0, 2.5), 0.5)
     """
     values, counts = np.unique(y, return_counts=True)
     low, high = float(values[0]), float(values[-1])

@@ -4,6 +4,8 @@ from numpy.testing import assert_array_equal
 
 from questjax.data import particles
 
+pytestmark = pytest.mark.quick
+
 X, Y = np.arange(6.0).reshape(3, 2), np.arange(12.0).reshape(3, 4)
 
 

@@ -44,6 +44,7 @@ def test_learns_two_curved_branches(model, caplog):
     assert not caplog.records
 
 
+@pytest.mark.quick
 def test_learns_skew():
     noise = stats.skewnorm(8)
     y = X + noise.rvs(3 * ROWS, random_state=0)
@@ -124,6 +125,7 @@ def test_bumps_on_an_input_with_few_values_are_not_needles():
     assert_allclose(np.unique(np.round(bumps.squared_widths, 3)), [0.5**2, 1.4**2], rtol=1e-3)
 
 
+@pytest.mark.quick
 def test_split_r_hat_is_numpyros():
     values = np.random.default_rng(1).normal(size=(3, 21)).cumsum(1)
     assert_allclose(jax.jit(split_r_hat)(values), split_gelman_rubin(values), rtol=1e-5)

@@ -64,6 +64,7 @@ def test_every_member_finds_pieces_and_branches(y, loss):
     assert got.mean() > stats.norm(0, 0.1).logpdf(0.1 * NOISE[ROWS:]).mean() - loss - 0.1
 
 
+@pytest.mark.quick
 def test_em_ends_at_the_maximum_that_scipy_finds():
     x, first = X[:400, 0], RANDOM.random(400) < special.expit(2 * X[:400, 0])
     y = np.where(first, 1 + 0.2 * x + 0.2 * NOISE[:400], -1 + 0.4 * NOISE[:400])
@@ -201,6 +202,7 @@ def test_lowers_for_accelerators_at_full_precision(platform):
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.quick
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="x and y have 11 rows, and the model needs at least 12"):
         Experts().fit(KEY, X[:11], Y[:11])

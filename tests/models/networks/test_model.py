@@ -70,6 +70,7 @@ def test_comes_close_to_the_true_density_with_no_features(process):
     assert divergence(fitted, process) < 0.12
 
 
+@pytest.mark.quick
 def test_a_hundred_rows_are_not_overfitted():
     fitted = Networks().fit(KEY, *draw(linear)[:2], np.arange(ROWS) < 100)
     assert divergence(fitted, linear) < 0.15
@@ -210,6 +211,7 @@ def test_lowers_for_accelerators(x64):
         {"learning_rate": np.nan},
     ],
 )
+@pytest.mark.quick
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         Networks(**setting)

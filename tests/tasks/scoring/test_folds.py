@@ -3,6 +3,8 @@ import pytest
 
 from questjax.tasks.scoring.folds import ROWS_FOR_ONE_SPLIT, split_rows
 
+pytestmark = pytest.mark.quick
+
 LARGE = 2 * ROWS_FOR_ONE_SPLIT
 
 
