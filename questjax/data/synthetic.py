@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from questjax.densities.gaussian_mixture import GaussianMixture
 from questjax.densities.skew_normal import SkewNormal
-from questjax.runtime import as_float, stage
+from questjax.runtime import as_float, lenient, stage
 
 __all__ = ["PROCESSES", "conditional", "expert_features", "sample"]
 
@@ -24,6 +24,7 @@ PEAK_SCALE = 0.2
 PEAK_SCALES = 0.15, 0.3
 
 
+@lenient
 def conditional(process: str, x: ArrayLike) -> dist.Distribution:
     """The true density of y given x, with the shape of x as its batch shape.
 
@@ -55,6 +56,7 @@ def sample(
     return x, conditional(process, x).sample(y_key)
 
 
+@lenient
 def expert_features(x: ArrayLike) -> Float[Array, "*row 3"]:
     """The inputs that the paper's affine experts see: x, sin πx and |x|."""
     x = as_float(x)

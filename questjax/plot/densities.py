@@ -18,6 +18,7 @@ from questjax.measures.volume import coverage_curve
 from questjax.plot.lines import curves
 from questjax.plot.style import BLACK, axes, labelled, region_name, shades
 from questjax.regions.hdr import hdr
+from questjax.runtime import lenient
 
 # A few hundred points across a picture look like a smooth curve.
 POINTS = 301
@@ -30,6 +31,7 @@ MAX_PIECES = 256
 MAX_BARS = 2000
 
 
+@lenient
 def density(
     p: Distribution,
     alpha: ArrayLike = 0.1,
@@ -85,6 +87,7 @@ def density(
     return labelled(ax, xlabel, "probability" if discrete else "density", title)
 
 
+@lenient
 def contours(
     p: Distribution,
     alpha: ArrayLike = (0.1, 0.5),

@@ -20,6 +20,7 @@ from questjax.draws.regions import Marginal, marginal, too_few
 from questjax.plot.densities import MAX_BARS, fill_levels, mesh_over, view
 from questjax.plot.style import BLACK, GREY, region_name, shades
 from questjax.regions.queries import check_alpha
+from questjax.runtime import lenient
 
 MAX_SCALARS = 16
 PANEL_INCHES = 1.9
@@ -31,6 +32,7 @@ OUTERMOST = 0.005
 MESH_REACH = 3
 
 
+@lenient
 def corner(
     draws: Any,
     alpha: ArrayLike = (0.1, 0.5),

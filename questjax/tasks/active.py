@@ -15,6 +15,7 @@ import questjax as qj
 from questjax.densities.ensemble import as_ensemble
 from questjax.measures.settings import FAMILIES
 from questjax.models import Model
+from questjax.runtime import lenient
 from questjax.tasks.batch_rule import next_batch
 from questjax.tasks.ties import distance_to_nearest, tied_modes
 
@@ -55,6 +56,7 @@ def epistemic(measure: str, truth: Distribution | None = None, *, alpha: float =
     return lambda members: getattr(qj.uncertainty(members, truth, **options), measure).epistemic
 
 
+@lenient
 def learning_curves(
     key: Array,
     model: Model,

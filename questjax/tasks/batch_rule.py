@@ -23,7 +23,7 @@ from questjax.densities.ensemble import Ensemble, as_ensemble
 from questjax.densities.mixtures import Mixture
 from questjax.measures import theta as thetas
 from questjax.measures.members import checked_members
-from questjax.runtime import as_float, if_known, pipeline, stage
+from questjax.runtime import as_float, if_known, lenient, pipeline, stage
 from questjax.tasks.clusters import new_centres
 
 __all__: list[str] = []
@@ -48,6 +48,7 @@ MAX_AXES = 64
 LARGEST = 1e9
 
 
+@lenient
 def next_batch(
     key: Array,
     members: Distribution | Ensemble,

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 from questjax.densities.arguments import common_shape
 from questjax.densities.evaluation import log_density
 from questjax.regions.modes import mode
-from questjax.runtime import as_float, stage
+from questjax.runtime import as_float, lenient, stage
 
 __all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]
 
@@ -17,6 +17,7 @@ __all__ = ["RETENTIONS", "aurc", "mode_loss", "retention_curve"]
 RETENTIONS = tuple(step / 20 for step in range(1, 21))
 
 
+@lenient
 def mode_loss(truth: Distribution, prediction: ArrayLike) -> Float[Array, "*batch"]:
     """The paper's loss, log p(y*) − log p(prediction), where y* is a mode of the `truth` p.
 

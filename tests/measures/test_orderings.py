@@ -64,7 +64,7 @@ def test_under_jit_and_vmap_a_bad_row_spoils_no_other():
 def test_gini_and_lorenz_curve_ignore_place_and_units():
     far = steps.density(MASSES, 0.5, start=1.7e9)
     assert_allclose(qj.gini(far), steps.gini(MASSES), atol=1e-3)
-    share, mass = qj.lorenz_curve(far, ALPHAS)
+    share, mass = map(np.asarray, qj.lorenz_curve(far, ALPHAS))
     assert_allclose(steps.lorenz(MASSES, share) - mass, 0, atol=1e-3)
 
 

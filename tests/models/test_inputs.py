@@ -6,8 +6,6 @@ from scipy.stats import zscore
 
 from questjax.models.inputs import prepare
 
-pytestmark = pytest.mark.quick
-
 RANDOM = np.random.default_rng(0)
 X, Y, MASK = RANDOM.normal(size=(40, 2)), RANDOM.normal(size=40), np.arange(40) % 4 > 0
 

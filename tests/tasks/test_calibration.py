@@ -41,7 +41,7 @@ def test_leaving_each_row_out_gives_the_finite_sample_coverage(rows, alpha, held
     others = [np.delete(scores, row) for row in range(rows + 1)]
     inside = [score >= cutoff(rest, alpha) for score, rest in zip(scores, others, strict=True)]
     levels = [calibrated_level(rest, score) for score, rest in zip(scores, others, strict=True)]
-    assert sum(inside) == held
+    assert np.count_nonzero(inside) == held
     np.testing.assert_array_equal(np.array(levels) > alpha + 1e-6, inside)
 
 
@@ -96,7 +96,7 @@ def test_counts_are_covered_and_counted():
     p, y = dist.Poisson(6.0), stats.nbinom.ppf(RANKS, 3, 1 / 3)
     region = calibrated_region(p, cutoff(conformity(p, y), 0.1))
     assert 0.9 <= holds(region, y).mean() < 0.94
-    assert region.volume == holds(region, np.arange(-50, 50)).sum()
+    assert float(region.volume) == holds(region, np.arange(-50, 50)).sum()
 
 
 @pytest.mark.parametrize("step", [None, 0.5])

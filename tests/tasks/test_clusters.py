@@ -5,8 +5,6 @@ from scipy.spatial.distance import cdist
 
 from questjax.tasks import clusters
 
-pytestmark = pytest.mark.quick
-
 new_centres = jax.jit(clusters.new_centres, static_argnums=4)
 POINTS = np.random.default_rng(0).standard_t(4, (300, 3)).astype(np.float32)
 INDEX, NONE = np.arange(300), np.zeros(300, bool)

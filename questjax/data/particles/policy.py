@@ -20,6 +20,7 @@ from questjax.data.particles.world import (
     reward,
     step,
 )
+from questjax.runtime import lenient
 
 LAYERS = (4 + 2 * OBSTACLES, 64, 64, len(THRUSTS))
 DISCOUNT = 0.95  # a horizon of 20 steps, a little more than a trip takes
@@ -78,6 +79,7 @@ def act(key: Array, policy: Policy, world: World, epsilon: float | Array) -> Int
     return jnp.where(chance < epsilon, random, action_values(policy, observe(world)).argmax())
 
 
+@lenient
 def train_policy(key: Array, *, updates: int = 20_000) -> Policy:
     """Train a Q network by `updates` steps of Adam, with a replay buffer and a target network."""
     if updates < 1:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from questjax.data.particles.policy import Policy, act
 from questjax.data.particles.world import EPISODE_STEPS, World, arrived, reset, right_of, step
+from questjax.runtime import lenient
 
 STATES_AT_ONCE = 20  # with 50 rollouts each, the network's activations stay in cache
 
@@ -27,6 +28,7 @@ class Rollouts(NamedTuple):
     arrived: Bool[Array, "state rollout"]
 
 
+@lenient
 def roll_out(
     key: Array, policy: Policy, *, states: int = 2000, rollouts: int = 50, epsilon: float = 0.6
 ) -> Rollouts:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from questjax.runtime import lenient
+
 # The physics of `simple_adversary` in the Multi-Particle Environment, for bodies of unit mass.
 TIME_STEP = 0.1
 DAMPING = 0.25
@@ -44,6 +46,7 @@ class World(NamedTuple):
     goal: Float[Array, "*batch 2"]
 
 
+@lenient
 def reset(key: Array) -> World:
     """A fresh world, in which every obstacle lies across the straight path to the goal."""
     keys = jax.random.split(key, 6)
@@ -63,6 +66,7 @@ def reset(key: Array) -> World:
     return World(position, velocity, obstacles, goal)
 
 
+@lenient
 def step(world: World, action: Int[Array, ""]) -> World:
     """The world one time step later. Actions 0 to 4 coast, or push left, right, down or up."""
     away = world.position[None] - world.obstacles
@@ -82,6 +86,7 @@ def arrived(world: World) -> Array:
     return jnp.linalg.norm(world.position - world.goal, axis=-1) < GOAL_RADIUS
 
 
+@lenient
 def reward(world: World) -> Float[Array, ""]:
     """The paper's shaped reward: -|ego - goal| - w max(0, R - d)² / R, plus a bonus on arrival."""
     nearest = jnp.linalg.norm(world.position[None] - world.obstacles, axis=-1).min()

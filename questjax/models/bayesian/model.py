@@ -21,7 +21,7 @@ from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.products import einsum
 from questjax.models.rows import members_at
 from questjax.models.units import Split, Units
-from questjax.runtime import if_known, stage
+from questjax.runtime import if_known, lenient, stage
 
 log = logging.getLogger("questjax")
 
@@ -67,6 +67,7 @@ class FittedBayesian(NamedTuple):
         """Whether the chains agree: `r_hat` is at most 1.1."""
         return self.r_hat <= MAX_R_HAT
 
+    @lenient
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
         return members_at(_members, self, self.units.checked(x))
@@ -102,6 +103,7 @@ class Bayesian:
         if self.members > self.chains * self.draws:
             raise ValueError(f"members must be at most chains * draws, not {self.members}")
 
+    @lenient
     def fit(
         self, key: Array, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None
     ) -> FittedBayesian:

@@ -17,7 +17,7 @@ from questjax.models.inputs import TrainingSet, prepare
 from questjax.models.products import matmul
 from questjax.models.rows import members_at, room_for
 from questjax.models.units import Split, Units
-from questjax.runtime import stage
+from questjax.runtime import lenient, stage
 
 # An expert's level and scale take two rows, and a third is the least that can test them.
 ROWS_PER_EXPERT = 3
@@ -40,6 +40,7 @@ class FittedExperts(NamedTuple):
     iterations: Int[Array, " member"]
     log_likelihood: Float[Array, " member"]  # the mean over all training rows, in y's units
 
+    @lenient
     def members(self, x: ArrayLike) -> GaussianMixture:
         """Each member's conditional density of y at each row of x: batch shape (rows, member)."""
         return members_at(_members, self, self.units.checked(x))
@@ -74,6 +75,7 @@ class Experts:
         if not self.tolerance > 0:
             raise ValueError(f"tolerance must be positive, not {self.tolerance!r}")
 
+    @lenient
     def fit(
         self,
         key: Array,

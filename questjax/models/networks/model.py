@@ -22,7 +22,7 @@ from questjax.models.networks.training import train
 from questjax.models.networks.warp import Candidates, Warp, candidate_warps
 from questjax.models.rows import members_at, room_for
 from questjax.models.units import Split, Units
-from questjax.runtime import stage
+from questjax.runtime import lenient, stage
 
 MIN_ROWS = 2 * HELD_OUT_PARTS
 # Regions are measured in up to three dimensions.
@@ -60,6 +60,7 @@ class FittedNetworks(NamedTuple):
     converged: Bool[Array, ""]  # whether the held-out rows ended training, not `max_steps`
     steps: Int[Array, ""]  # how many were taken
 
+    @lenient
     def members(self, x: ArrayLike) -> Distribution:
         """Each member's conditional density of y at each row of x: batch shape (rows, member).
 
@@ -103,6 +104,7 @@ class Networks:
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise ValueError(f"learning_rate must be positive, not {self.learning_rate!r}")
 
+    @lenient
     def fit(
         self,
         key: Array,

@@ -64,7 +64,6 @@ def test_every_member_finds_pieces_and_branches(y, loss):
     assert got.mean() > stats.norm(0, 0.1).logpdf(0.1 * NOISE[ROWS:]).mean() - loss - 0.1
 
 
-@pytest.mark.quick
 def test_em_ends_at_the_maximum_that_scipy_finds():
     x, first = X[:400, 0], RANDOM.random(400) < special.expit(2 * X[:400, 0])
     y = np.where(first, 1 + 0.2 * x + 0.2 * NOISE[:400], -1 + 0.4 * NOISE[:400])
@@ -150,6 +149,7 @@ def test_few_rows_for_the_inputs_give_no_wild_members(rows, inputs):
     assert predictive.mean() > -stats.norm.entropy() - 0.6
 
 
+@pytest.mark.quick
 def test_twelve_rows_predict_nearly_as_well_as_the_exact_regression():
     gaps = []
     for seed in range(10):
