@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from questjax.cells import kinds, space
-from questjax.densities import centring, mixtures, structure
+from questjax.densities import centring, structure
 from questjax.densities.ensemble import as_ensemble
 from questjax.densities.mixtures import Mixture
 from questjax.densities.moved import Moved
@@ -59,7 +59,7 @@ def over_members(
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, rank), found)
 
     def work(rows: Rows, some: Distribution, given: Any) -> T:
-        some = mixtures.padded(structure.relabelled(some, rows.shape), rows)
+        some = structure.relabelled(some, rows.shape)
         return measure(rows, some, shared if given is None else given)
 
     size = kinds.row_size(each, resolution=resolution, copies=PAIR_COPIES)

@@ -43,13 +43,12 @@ def score_uncertainty(
 @pipeline("rule", "resolution")
 def _decomposed(members: Mixture, *, rule: str, resolution: float) -> Decomposition:
     def entropy(rows: Rows, p: Distribution, _: Any = None) -> Array:
+        p = mixtures.padded(p, rows)
         return ENTROPIES[rule](p, kinds.partition(p, rows, queries.accuracy(rows, resolution)))
 
     def work(rows: Rows, members: Mixture) -> Decomposition:
         each = over_members(entropy, members, rows, resolution)
-        return _parts(
-            each, mixtures.weights_of(members), entropy(rows, mixtures.padded(members, rows))
-        )
+        return _parts(each, mixtures.weights_of(members), entropy(rows, members))
 
     size = kinds.row_size(members, resolution=resolution, copies=4)
     return queries.over_densities(work, structure.batch_shape(members), members, size=size)

@@ -75,7 +75,7 @@ def described(members: Mixture, shape: Shape, resolution: float) -> Description:
 
         def by_quadrature(alpha: float) -> Moments:
             def measure(rows: Rows, some: Distribution, _: Any) -> Moments:
-                return moments.by_quadrature(some, rows, resolution, alpha)
+                return moments.by_quadrature(mixtures.padded(some, rows), rows, resolution, alpha)
 
             return _extended(over_members(measure, members, rows, resolution), axis, length)
 

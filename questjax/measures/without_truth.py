@@ -23,10 +23,11 @@ from questjax.cells import kinds
 from questjax.cells.partition import Partition
 from questjax.densities import mixtures, structure
 from questjax.densities.mixtures import Mixture, average
-from questjax.measures import baselines, penalty, thinning
+from questjax.measures import baselines, penalty, standard, thinning
 from questjax.measures.divergences import AFFINITIES
 from questjax.measures.members import count_of, over_members
 from questjax.measures.settings import Settings
+from questjax.measures.standard import Own
 from questjax.regions import overlap, queries, search, volumes
 from questjax.regions.search import Solution
 from questjax.runtime import Rows, interpreted, nan_derivative, over_blocks, stage, when
@@ -157,31 +158,41 @@ def _of_each(
     if wants("local.total", "integrated.total"):
         theirs = q, over_blocks(lambda some: search.solve(q, some, tolerance), alphas, block)
 
-    def measure(rows: Rows, member: Distribution, shared: Any) -> Means:
-        least, alphas, theirs = shared
+    def own(rows: Rows, member: Distribution, least: Any, alphas: Any, tolerance: float) -> Own:
+        member = mixtures.padded(member, rows)
         p = kinds.partition(member, rows, accuracy._replace(least_alpha=least))
-        entropy = area = knots = volume = agreement = None
+        entropy = area = knots = regions = None
         if wants("entropy"):
             entropy = baselines.entropy(member, p)
         if wants("integrated.aleatoric", "integrated.total"):
             knots = (curve := volumes.area(p, settings.coarse)).knots
             area = volumes.integrated_volume(p, curve)
         if alphas is not None:
-            q, regions = theirs or (None, None)
-            pair = q and overlap.paired(p, q)
+            alphas = _for_members(alphas, len(rows.shape) + 1)
+            regions = over_blocks(lambda a: search.solve(p, a, tolerance, knots), alphas, block)
+        return Own(p, entropy, area, regions)
 
-            def at(some: Any) -> Any:
-                alpha, region = _for_members(some, len(rows.shape) + 1)
-                ours = p, search.solve(p, alpha, LOOSER * tolerance, knots)
-                return _compared(
-                    alpha, ours, q and (q, region), pair, divergence=settings.divergence
-                )
+    def measure(rows: Rows, member: Distribution, shared: Any) -> Means:
+        least, alphas, theirs, common = shared
+        p, entropy, area, ours = (
+            own(rows, member, least, alphas, LOOSER * tolerance)
+            if common is None
+            else standard.moved(common, member, rows=rows)
+        )
+        if alphas is None:
+            return Means(entropy, area, None, None)
+        q, regions = theirs or (None, None)
+        pair = q and overlap.paired(p, q)
 
-            volume, agreement = _last(over_blocks(at, (alphas, regions), block))
-        return Means(entropy, area, volume, agreement)
+        def at(some: Any) -> Any:
+            alpha, a, b = _for_members(some, len(rows.shape) + 1)
+            return _compared(alpha, (p, a), q and (q, b), pair, divergence=settings.divergence)
 
-    shared = accuracy.least_alpha, alphas, theirs
-    return over_members(measure, members, rows, settings.coarse, shared)
+        return Means(entropy, area, *_last(over_blocks(at, (alphas, ours, regions), block)))
+
+    one, least = standard.member_of(members.component_distribution, rows), accuracy.least_alpha
+    common = None if one is None else own(rows, one, least, alphas, tolerance)
+    return over_members(measure, members, rows, settings.coarse, (least, alphas, theirs, common))
 
 
 def _for_members(tree: Any, rank: int) -> Any:

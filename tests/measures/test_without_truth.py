@@ -31,6 +31,34 @@ def test_normals_from_agreeing_to_far_apart():
     assert_allclose(totals(dist.Normal(loc, scale[None]), max_penalty=np.inf), got, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        (dist.Gumbel, stats.gumbel_r),
+        (dist.Laplace, stats.laplace),
+        (lambda *given: dist.StudentT(4.0, *given), lambda *given: stats.t(4, *given)),
+    ],
+    ids=["Gumbel", "Laplace", "Student"],
+)
+def test_members_that_share_their_cells_in_any_units(family, law):
+    loc, scale = np.array([0.0, 0.7, -2]), np.array([1.0, 0.3, 2])
+    units = np.array([[1e-12], [1], [1e12]])
+    got = qj.uncertainty(family(loc * units, scale * units), measures=FIRST_ORDER)
+    laws = list(map(law, loc, scale))
+    totals = np.stack([got.local.total, got.integrated.total], -1)
+    assert_allclose(totals, units * reference.without_truth(laws), rtol=6e-3)
+    entropy = np.mean([p.entropy() for p in laws]) + np.log(units[:, 0])
+    assert_allclose(got.entropy.aleatoric, entropy, atol=1e-3)
+
+
+def test_a_bad_member_spoils_only_its_row_of_shared_cells():
+    scale = np.array([[1.0, 2], [1, -2], [0, 1], [1, np.nan]])
+    measures = ["local.aleatoric", "integrated.aleatoric", "entropy.aleatoric"]
+    got = jax.jit(lambda s: qj.uncertainty(dist.Normal(0.0, s), measures=measures))(scale)
+    assert_allclose(got.local.aleatoric[0], 3 * stats.norm.isf(0.05), rtol=1e-3)
+    assert np.isnan(np.array(jax.tree.leaves(got))[:, 1:]).all()
+
+
 def test_skewed_members_with_their_entropies_and_variances():
     shape, rate = np.array([2.0, 3.0, 2.5]), np.array([1.0, 1.2, 1.5])
     got = qj.uncertainty(dist.Gamma(shape, rate), alpha=[0.1, 0.6])
