@@ -154,9 +154,10 @@ def _of_each(
     """The measures of every member, at `alphas` of shape (α, *rows)."""
     wants, tolerance = settings.wants, search.tolerance_at(settings.coarse)
     block = 1 if alphas is None or len(alphas) == 1 else BLOCK
-    theirs = None
+    theirs, has_area = None, wants("integrated.aleatoric", "integrated.total")
     if wants("local.total", "integrated.total"):
-        theirs = q, over_blocks(lambda some: search.solve(q, some, tolerance), alphas, block)
+        ends = volumes.end_knots(q.replace(source=None), settings.coarse) if has_area else None
+        theirs = q, over_blocks(lambda a: search.solve(q, a, tolerance, ends), alphas, block)
 
     def own(rows: Rows, member: Distribution, least: Any, alphas: Any, tolerance: float) -> Own:
         member = mixtures.padded(member, rows)
@@ -164,7 +165,7 @@ def _of_each(
         entropy = area = knots = regions = None
         if wants("entropy"):
             entropy = baselines.entropy(member, p)
-        if wants("integrated.aleatoric", "integrated.total"):
+        if has_area:
             knots = (curve := volumes.area(p, settings.coarse)).knots
             area = volumes.integrated_volume(p, curve)
         if alphas is not None:

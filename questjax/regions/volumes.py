@@ -16,7 +16,7 @@ from questjax.regions import curve, derivatives, search
 from questjax.regions.curve import Bracket, Knot
 from questjax.regions.refinement import Estimate, neighbours, refine
 from questjax.regions.search import Solution
-from questjax.runtime import Stack, capacity_for, fused, loops, stage, unless_zero
+from questjax.runtime import Stack, capacity_for, fused, interpreted, loops, stage, unless_zero
 
 # A region's volume or mass must be this many times what floats were too coarse to describe.
 FINER = 200
@@ -131,8 +131,19 @@ def area(partition: Partition, resolution: float, trim: Any = 0.0) -> Area:
     trim = trim + np.zeros(tail.shape, tail.dtype)
     zeros: Any = np.zeros((3, *tail.shape), tail.dtype)
     start = unless_zero((tail, trim), lambda: _start(partition, trim), Knot(zeros, zeros, zeros))
-    capacity = capacity_for(math.ceil(KNOTS * resolution))
-    return _area(partition, start, trim, AREA_TOLERANCE / resolution**2.5, capacity=capacity)
+    tolerance = AREA_TOLERANCE / resolution**2.5
+    return _area(partition, start, trim, tolerance, capacity=_capacity(resolution))
+
+
+@interpreted("resolution")
+def end_knots(partition: Partition, resolution: float) -> Stack[Knot]:
+    """The curve's ends in the form of an area's knots, so that one search serves from either."""
+    is_first = loops.column(list(range(_capacity(resolution))), partition.scale) == 0
+    return Stack(loops.where(is_first, *curve.whole(partition)), jnp.int32(2))
+
+
+def _capacity(resolution: float) -> int:
+    return capacity_for(math.ceil(KNOTS * resolution))
 
 
 @stage()
