@@ -59,8 +59,8 @@ def behaves_as(p: Distribution, *families: type) -> bool:
     if not any(type(p).log_prob is getattr(family, "log_prob", None) for family in families):
         return False
     classes = type(p).__mro__[:-1]
-    inherited = {name for cls in classes if trees.is_library(cls) for name in vars(cls)} - HARMLESS
-    return not any(name in inherited for cls in classes for name in trees.overrides(cls))
+    changed = {name for cls in classes for name in trees.overrides(cls)} - HARMLESS
+    return not any(name in vars(c) for name in changed for c in filter(trees.is_library, classes))
 
 
 def is_wrapper(p: Distribution) -> bool:

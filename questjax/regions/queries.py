@@ -79,14 +79,11 @@ def check_bounds(*densities: Distribution) -> None:
 def over_densities(work: Callable[..., T], shape: Shape, *args: Any, size: RowSize) -> T:
     """`over_rows` for arguments among which there are distributions, whose precision all take."""
     densities = [a for a in args if is_distribution(a)]
-    dtype, divisible = (
-        structure.float_type(*densities),
-        list(map(structure.is_divisible, densities)),
-    )
+    dtype, divisible = structure.float_type(*densities), all(map(structure.is_divisible, densities))
 
     def align(value: Any) -> Any:
         if is_distribution(value):
-            is_divisible = all(divisible) or structure.is_divisible(value)
+            is_divisible = divisible or structure.is_divisible(value)
             return structure.aligned(value, shape, dtype) if is_divisible else value
         is_float = value is not None and jnp.issubdtype(value.dtype, jnp.floating)
         return value.astype(dtype) if is_float else value
@@ -96,7 +93,7 @@ def over_densities(work: Callable[..., T], shape: Shape, *args: Any, size: RowSi
             rows, *(structure.relabelled(a, rows.shape) if is_distribution(a) else a for a in args)
         )
 
-    if all(divisible):
+    if divisible:
         return over_rows(on_chunk, shape, *map(align, args), size=size, dtype=dtype)
     return over_rows(lambda rows: work(rows, *map(align, args)), shape, size=None, dtype=dtype)
 
