@@ -28,7 +28,8 @@ INNER = ("_", "pytree_", "tree_", "gather_pytree_", "log_prob_from_origin", "set
 def public_modules():
     packages = [importlib.import_module(f"questjax.{name}") for name in ("tasks", "data")]
     inner = [m.name for p in packages for m in pkgutil.iter_modules(p.__path__, p.__name__ + ".")]
-    return ["questjax", "questjax.estimator", "questjax.plot", "questjax.models", *inner]
+    outer = [f"questjax.{name}" for name in ("estimator", "plot", "models", "runs")]
+    return ["questjax", *outer, *inner]
 
 
 def parameters(function):
