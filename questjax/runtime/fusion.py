@@ -49,7 +49,7 @@ _inside = contextvars.ContextVar("inside", default=False)
 def fused(work: Callable[[], T]) -> T:
     """`work()`, with no derivatives, and as one function where that is possible."""
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    results = _fused.bind(*lax.stop_gradient(traced.consts), jaxpr=traced.jaxpr)
+    results = _fused.bind(*lax.stop_gradient(traced.consts), jaxpr=_opened(traced.jaxpr))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -65,8 +65,14 @@ def either(
     return _either.bind(*leaves, inside=ways[0], outside=ways[1], count=len(state))
 
 
+def _opened(jaxpr: Jaxpr) -> Jaxpr:
+    """With its constants as arguments. From JAX 0.12 on it would hold their placeholders."""
+    names = jaxpr.debug_info.with_unknown_names()
+    return Jaxpr([], jaxpr.constvars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
 def _plain(*inputs: Array, jaxpr: Jaxpr) -> list[Array]:
-    return internals.eval_jaxpr(jaxpr, inputs)
+    return internals.eval_jaxpr(jaxpr, [], *inputs)
 
 
 def _as_one(*inputs: Array, jaxpr: Jaxpr) -> list[Array]:
@@ -89,7 +95,7 @@ def _works() -> bool:
 
     def doubled(x: Array) -> Array:
         loop = jax.make_jaxpr(lambda: lax.while_loop(lambda y: y[0] < 5, lambda y: 2 * y, x))()
-        return _as_one(*loop.consts, jaxpr=loop.jaxpr)[0]
+        return _as_one(*loop.consts, jaxpr=_opened(loop.jaxpr))[0]
 
     def check() -> bool:
         return bool((np.asarray(jax.jit(doubled)(np.ones(2, "float32"))) == 8).all())

@@ -4,6 +4,7 @@ Run at the root of a release's checkout, this prints the file to keep in `interf
 """
 
 import dataclasses
+import enum
 import importlib
 import inspect
 import json
@@ -71,6 +72,8 @@ def result(annotation):
 
 
 def describe(value):
+    if isinstance(value, enum.EnumType):
+        return {"attributes": {member.name: {"value": member.value} for member in value}}
     if inspect.isclass(value):
         protocol = typing.Protocol in value.__bases__
         return ({} if protocol else {"parameters": parameters(value)}) | attributes(value)
