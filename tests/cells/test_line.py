@@ -158,7 +158,7 @@ def test_a_peak_that_the_landmarks_miss_gives_nan():
     assert_allclose(got[1], FAMILIES["own_class"][1](0, 1).volume(0.1), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("weight", "draws"), [(0.3, 128), (0.005, 2048)])
+@pytest.mark.parametrize(("weight", "draws"), [(0.3, {128}), (0.005, {128, 2048})])
 def test_a_users_class_is_drawn_from_again_only_if_mass_is_missing(weight, draws):
     law, counts = ([1 - weight, weight], [0.0, 500.0], [1.0, 1e-2]), set()
 
@@ -177,7 +177,7 @@ def test_a_users_class_is_drawn_from_again_only_if_mass_is_missing(weight, draws
 
     wanted = Reference(stats.norm(0, 1), stats.norm(500, 1e-2), weights=law[0]).volume(ALPHAS[1:])
     assert_allclose(qj.alpha_volume(FarNeedle(), ALPHAS[1:]), wanted, rtol=1e-3)
-    assert max(counts) == draws
+    assert counts == draws | {2}  # Two draws are traced for the key of the program.
 
 
 @pytest.mark.parametrize("scale", [1.0, [1.0, 2.0]], ids=["one row", "as many rows as peaks"])

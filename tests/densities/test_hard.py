@@ -94,6 +94,12 @@ def test_a_wide_lognormal_has_its_integrated_volume_or_none():
     assert_allclose(got[~np.isnan(got)], wanted[~np.isnan(got)], rtol=3e-3)
 
 
+def test_student_tails_whose_squares_overflow():
+    """With two degrees of freedom V is 2 √2 c / √(1 − c²) at coverage c. With one it diverges."""
+    got = qj.integrated_volume(dist.StudentT(np.array([0.3, 0.5, 1, 2])))
+    assert_allclose(got, [np.inf, np.inf, np.inf, 2 * np.sqrt(2)], rtol=1e-4)
+
+
 def test_the_entropy_beside_a_pole_at_either_bound():
     a, b = np.array([[0.4], [3.0], [0.6]]), np.array([[3.0], [0.4], [0.6]])
     got = qj.uncertainty(dist.Beta(a, b), measures=["entropy.aleatoric"]).entropy.aleatoric

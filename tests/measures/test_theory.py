@@ -141,9 +141,10 @@ def test_a1_members_that_agree_have_no_epistemic_uncertainty(seed):
 @given(seeds)
 def test_members_on_a_line_get_its_length_where_a1_prime_would_give_zero(seed):
     means = random_theta(seed)[..., :1]
-    local = measure(np.concatenate([means, 0.25 - means / 2], -1))[0]
-    wanted = [reference.kernel_volumes(each, 0.1)[0] for each in means]
-    assert_allclose(local.epistemic, wanted, rtol=3e-3)
+    flat = measure(np.concatenate([means, 0.25 - means / 2], -1))[:2]
+    wanted = np.transpose([reference.kernel_volumes(each, 0.1) for each in means])
+    assert_allclose([family.epistemic for family in flat], wanted, rtol=3e-3)
+    assert all(np.all(full.epistemic > 0) for full in measure(random_theta(seed))[:2])
 
 
 @given(seeds)

@@ -47,7 +47,7 @@ def test_a_new_family_compiles_only_its_cells():
     with compilations() as names:
         assert_allclose(qj.hdr(p, 0.5).volume, 2 * np.log(3), rtol=1e-4)
     # The first compilation in a process also tries whether loops can be fused.
-    (name,) = set(names) - {"jit(doubled)"}
+    (name,) = [name for name in names if name != "jit(doubled)"]
     assert "_partition" in name
 
 

@@ -59,13 +59,28 @@ def test_a_later_alpha_needs_as_many_groups_as_that_of_the_fit():
         RegionRegressor(0.02, Line()).fit(rows, "y", groups="name")
 
 
-@pytest.mark.parametrize("time", [None, "day"])
-def test_later_rows_of_a_random_walk_are_covered(time):
+@pytest.mark.parametrize(
+    ("name", "time"), [("day", pd.date_range("2024-01-01", periods=220)), ("u", np.arange(220) / 2)]
+)
+def test_later_rows_of_a_random_walk_are_covered_unasked(name, time):
+    rng, covered, sizes = np.random.default_rng(0), [], []
+    for _ in range(10):
+        walk, x = rng.normal(size=200).cumsum(), pd.DataFrame({name: time})
+        fitted = RegionRegressor(model=Nearest()).fit(x[:200], walk)
+        futures = walk[-1] + rng.normal(size=(50, 20)).cumsum(1)
+        covered.append(fitted.covers(pd.concat([x[200:]] * 50), futures.ravel()).mean())
+        sizes.append(fitted.predict_region(x.iloc[[100, 210]]).volume)
+    among, later = np.mean(sizes, 0)
+    assert np.mean(covered) > 0.85 and later > 2 * among
+    assert f"{name!r} is taken as the time" in " ".join(fitted.notes_)
+
+
+def test_later_rows_of_a_random_walk_are_covered_given_the_time():
     rng, covered = np.random.default_rng(0), []
     x = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=220)})
     for _ in range(10):
         walk = rng.normal(size=200).cumsum()
-        fitted = RegionRegressor(model=Nearest()).fit(x[:200], walk, time=time)
+        fitted = RegionRegressor(model=Nearest()).fit(x[:200], walk, time="day")
         futures = walk[-1] + rng.normal(size=(50, 20)).cumsum(1)
         covered.append(fitted.covers(pd.concat([x[200:]] * 50), futures.ravel()).mean())
     assert np.mean(covered) > 0.85

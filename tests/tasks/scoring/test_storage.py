@@ -1,4 +1,3 @@
-import copy
 import io
 import json
 import pickle
@@ -13,6 +12,11 @@ from lines import Line, table
 from questjax.estimator import RegionRegressor
 from questjax.models import Experts
 from questjax.tasks.scoring import storage
+
+
+class Exact(Line):
+    def fit(self, *given):
+        return jax.device_put(super().fit(*given))
 
 
 def rows(seed):
@@ -67,13 +71,14 @@ def test_a_saved_model_is_strict_json_and_keeps_its_warnings_and_what_it_decline
     assert ["unseen" in why for why in loaded.declined(new)] == list(new["kind"] == "c")
 
 
-def test_a_pickle_keeps_the_precision_of_the_fit(saved):
-    fitted = copy.copy(saved[0])
+def test_a_pickle_keeps_the_precision_of_the_fit():
     with jax.enable_x64(True):
-        fitted._fit = fitted._fit._replace(fitted=jax.device_put(np.array([1e9 + 0.5])))
-        pickled = pickle.dumps(fitted)
+        fitted = RegionRegressor(model=Exact()).fit(table(60), "y")
+        modes, pickled = fitted.predict(table(5)), pickle.dumps(fitted)
     with jax.enable_x64(False):
-        assert pickle.loads(pickled)._fit.fitted.tolist() == [1e9 + 0.5]
+        copy = pickle.loads(pickled)
+    assert copy._fit.fitted.slopes.dtype == np.float64
+    np.testing.assert_array_equal(copy.predict(table(5)), modes)
 
 
 @pytest.mark.parametrize(
